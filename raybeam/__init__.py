@@ -1,0 +1,61 @@
+"""Design and compare beamformers for MIMO sensor networks.
+
+Each name is imported when first used, so `import raybeam` loads neither Ray, CVXPY nor Numba.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from raybeam.errors import InputError, RaybeamError
+from raybeam.version import __version__
+
+if TYPE_CHECKING:
+    from raybeam.api import RunResult, load, run
+    from raybeam.model.bound import upper_bound
+    from raybeam.model.information import gradient, kkt_residual, mutual_information, transmit_power
+    from raybeam.model.problem import Problem
+    from raybeam.results.beamformers import beamformers_of
+    from raybeam.solvers.front import solve, solve_many
+    from raybeam.solvers.solution import Solution, Status
+
+__all__ = [
+    "InputError",
+    "Problem",
+    "RaybeamError",
+    "RunResult",
+    "Solution",
+    "Status",
+    "__version__",
+    "beamformers_of",
+    "gradient",
+    "kkt_residual",
+    "load",
+    "mutual_information",
+    "run",
+    "solve",
+    "solve_many",
+    "transmit_power",
+    "upper_bound",
+]
+
+_HOMES = {
+    "api": ("RunResult", "load", "run"),
+    "model.bound": ("upper_bound",),
+    "model.information": ("gradient", "kkt_residual", "mutual_information", "transmit_power"),
+    "model.problem": ("Problem",),
+    "results.beamformers": ("beamformers_of",),
+    "solvers.front": ("solve", "solve_many"),
+    "solvers.solution": ("Solution", "Status"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"raybeam.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'raybeam' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The sensor network and what can be said of it without an algorithm."""

@@ -1,0 +1,71 @@
+"""Handing a CVXPY problem to a conic solver, and trusting only a checked answer."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import cvxpy as cp
+import numpy as np
+
+from raybeam.errors import RaybeamError
+from raybeam.model.arrays import Complex, Real
+
+T = TypeVar("T")
+
+CLARABEL = {"solver": cp.CLARABEL, "max_threads": 1}
+CAUTIOUS_CLARABEL = {**CLARABEL, "equilibrate_enable": False, "max_step_fraction": 0.9}
+SCS = {"solver": cp.SCS, "eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 50_000}
+
+
+def real_form(A: Complex) -> Real:
+    """The real matrix that acts on [Re x; Im x] as A acts on x."""
+    return np.vstack([np.hstack([A.real, -A.imag]), np.hstack([A.imag, A.real])])
+
+
+def stacked(X: Complex) -> Real:
+    return np.vstack([X.real, X.imag])
+
+
+def unstacked(X: Real) -> Complex:
+    return X[: len(X) // 2] + 1j * X[len(X) // 2 :]
+
+
+def build(program: cp.Problem, settings: Mapping[str, Any]) -> None:
+    """Have CVXPY compile the parametrised program now, so that no solve is charged for it."""
+    for parameter in program.parameters():
+        parameter.value = np.zeros(parameter.shape)
+    options = {key: value for key, value in settings.items() if key != "solver"}
+    program.get_problem_data(settings["solver"], enforce_dpp=True, solver_opts=options)
+
+
+def checked_answer(
+    program: cp.Problem,
+    attempts: Sequence[Mapping[str, Any]],
+    read: Callable[[], T],
+    accurate: Callable[[T], bool],
+) -> T:
+    """Try each of the solver settings in turn, until `read` gives an answer that is `accurate`."""
+    outcomes = []
+    for settings in attempts:
+        status = _solve(program, settings)
+        if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            answer = read()
+            if accurate(answer):
+                return answer
+            status = "inaccurate"
+        outcomes.append(f"{settings['solver']}: {status}")
+    raise RaybeamError(
+        f"no conic solver gave an accurate answer ({'; '.join(outcomes)}). "
+        "Use cyclic or lbfgs for this problem."
+    )
+
+
+def _solve(program: cp.Problem, settings: Mapping[str, Any]) -> str:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of inaccuracy, which the caller measures
+            # A warm start would make the answer depend on the problem solved before it.
+            program.solve(warm_start=False, **settings)
+    except cp.SolverError:
+        return "failed"
+    return str(program.status)

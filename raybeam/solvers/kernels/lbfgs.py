@@ -1,0 +1,212 @@
+"""Preconditioned L-BFGS on the lifted power balls of `spheres`, by continuation in the noise.
+
+At high SNR the optimum lies along a narrow, bent valley that any local method creeps through.
+So the search begins with the receiver's noise raised, where the valley is wide, and lowers it
+in stages. Meanwhile the result is the best point so far by the true MI, which therefore never
+falls. The last stage is the true problem, and goes on from that point.
+"""
+
+from typing import NamedTuple
+
+from raybeam.model.problem import Shape
+from raybeam.solvers.kernels.compiling import entry_point, kernel
+from raybeam.solvers.kernels.lanes import (
+    Mask,
+    Real,
+    anywhere,
+    invert,
+    maximum,
+    minimum,
+    negative,
+    sqrt,
+    where,
+)
+from raybeam.solvers.kernels.linalg import add_scaled, copy, copy_where, inner, scale
+from raybeam.solvers.kernels.matrix import Matrix, band, fill, lane_count
+from raybeam.solvers.kernels.network import receive, sensor
+from raybeam.solvers.kernels.spheres import (
+    Landscape,
+    allocate_landscape,
+    differentiate,
+    evaluate,
+    lift,
+    point_size,
+    precondition,
+    retract,
+)
+from raybeam.solvers.kernels.transfer import Inputs, Outputs, gains_little, load, record, store
+
+MEMORY = 20
+ARMIJO = 1e-4
+MAX_BACKTRACKS = 12
+
+FIRST_SNR = 100.0  # received power per antenna over the noise, in the first stage
+STAGE_RATIO = 5.0
+STAGE_ACCURACY = 0.03  # a stage ends when the KKT residual is this share of the gradient
+STAGE_ITERATIONS = 200
+
+
+class Search(NamedTuple):
+    x: Matrix
+    trial: Matrix
+    direction: Matrix
+    steps: Matrix  # the last MEMORY changes of x
+    changes: Matrix  # and of minus the gradient
+    rho: Matrix  # MEMORY×1: 1/⟨step, change⟩, or 0 for a pair that is not used
+    alpha: Matrix  # MEMORY×1
+
+
+class Workspace(NamedTuple):
+    landscape: Landscape
+    search: Search
+    result: Matrix
+
+
+def allocate(shape: Shape, width: int) -> Workspace:
+    rows, K = point_size(shape)
+    sizes = [(rows, K)] * 3 + [(MEMORY * rows, K)] * 2 + [(MEMORY, 1)] * 2
+    search = Search(*(Matrix(*size, width) for size in sizes))
+    return Workspace(allocate_landscape(shape, width), search, Matrix(rows, K, width))
+
+
+@kernel
+def _pair(s: Search, slot: int) -> tuple[Matrix, Matrix]:
+    return band(s.steps, slot * s.x.rows, s.x.rows), band(s.changes, slot * s.x.rows, s.x.rows)
+
+
+@kernel
+def _choose_direction(f: Landscape, s: Search, pairs: int) -> None:
+    """The two-loop recursion, after `pairs` steps."""
+    q, first = s.trial, max(0, pairs - MEMORY)
+    gamma = fill(q, 1.0)
+    if pairs:
+        slot = (pairs - 1) % MEMORY
+        step, change = _pair(s, slot)
+        precondition(f, s.x, change, q)
+        bend = s.rho[slot, 0].real * inner(change, q)
+        gamma = where(bend > 0.0, 1.0 / bend, 1.0)
+    copy(f.gradient, q)
+    for k in range(pairs - 1, first - 1, -1):
+        step, change = _pair(s, k % MEMORY)
+        alpha = s.rho[k % MEMORY, 0].real * inner(step, q)
+        add_scaled(q, negative(alpha), change, q)
+        s.alpha[k % MEMORY, 0] = alpha
+    precondition(f, s.x, q, s.direction)
+    scale(gamma, s.direction, s.direction)
+    for k in range(first, pairs):
+        step, change = _pair(s, k % MEMORY)
+        beta = s.rho[k % MEMORY, 0].real * inner(change, s.direction)
+        add_scaled(s.direction, s.alpha[k % MEMORY, 0].real - beta, step, s.direction)
+
+
+@kernel
+def _rounding(f: Landscape, nats: Real) -> Real:
+    """How far rounding alone can move MI: it grows with the received power."""
+    size = nats + 1.0 + inner(f.centre.A, f.centre.A)
+    for m in range(f.centre.noise.rows):
+        size += f.centre.noise[m, m].real
+    return minimum(1e-15 * size, 1e-8)
+
+
+@kernel
+def _backtrack(f: Landscape, s: Search, nats: Real, highest: Real, active: Mask) -> tuple[Real, Real]:
+    """Find `trial` along the direction. Returns the step's length, 0 if none gains, and its MI.
+
+    The last steps to a KKT point gain less than rounding can show. They are taken as long as
+    MI stays within rounding of the highest seen, so that losses cannot add up.
+    """
+    slope, rounding = inner(f.gradient, s.direction), _rounding(f, nats)
+    length = where(active & (slope > 0.0), 1.0, 0.0)
+    for attempt in range(MAX_BACKTRACKS + 2):
+        retract(f, s.x, length, s.direction, s.trial)
+        found = evaluate(f, s.trial)
+        enough = found >= maximum(nats + ARMIJO * length * slope, highest) - rounding
+        short = (length > 0.0) & invert(enough)
+        if not anywhere(short):
+            break
+        # The top of the parabola through what is known, kept between a tenth and a half.
+        share = 0.5 * length * slope / (length * slope + nats - found)
+        share = where(share > 0.1, minimum(share, 0.5), 0.1)
+        length = where(short, share * length * (1.0 if attempt < MAX_BACKTRACKS else 0.0), length)
+    return length, found
+
+
+@kernel
+def _advance(f: Landscape, s: Search, pairs: int, length: Real) -> tuple[Real, Real]:
+    """Move to `trial` and remember the pair. Returns what `differentiate` does."""
+    step, change = _pair(s, pairs % MEMORY)
+    add_scaled(s.trial, fill(step, -1.0), s.x, step)
+    copy(s.trial, s.x)
+    copy(f.gradient, change)
+    measures = differentiate(f, s.x)
+    add_scaled(change, fill(step, -1.0), f.gradient, change)
+    bend = inner(step, change)
+    useful = bend > 1e-10 * sqrt(inner(step, step) * inner(change, change)) + 1e-200
+    s.rho[pairs % MEMORY, 0] = where(useful, 1.0 / bend, 0.0)
+    for slot in range(MEMORY):  # a lane that found no step forgets all, and tries the gradient
+        s.rho[slot, 0] = where(length > 0.0, s.rho[slot, 0], 0.0)
+    return measures
+
+
+@kernel
+def _first_noise(f: Landscape) -> Real:
+    received = fill(f.gradient, 0.0)
+    for i in range(len(f.offsets) - 1):
+        H = sensor(f.sensors, f.offsets, i).H
+        received += inner(H, H) / (H.rows * H.cols)
+    return maximum(received / FIRST_SNR, 1.0)
+
+
+@entry_point
+def solve(
+    inputs: Inputs,
+    max_iterations: int,
+    tolerance: float,
+    kkt_tolerance: float,
+    w: Workspace,
+    out: Outputs,
+) -> None:
+    f, s, width = w.landscape, w.search, lane_count(w.result)
+    for block in range(0, len(out.mse), width):
+        load(inputs, block, f.offsets, f.sensors, f.centre, f.staging)
+        lift(f, s.x)
+        copy(s.x, w.result)
+        # `best` is the result's true MI; `nats` and `highest` are x's, under the stage's noise.
+        best = nats = highest = evaluate(f, s.x)
+        noise, stage_end = _first_noise(f), fill(s.x, STAGE_ITERATIONS)
+        active = new_stage = noise > 0.0
+        record(best, active, invert(active), 0, block, width, out)
+
+        for iteration in range(1, max_iterations + 1):
+            f.centre.floor[0, 0] = noise
+            if anywhere(new_stage):
+                nats = evaluate(f, s.x)
+                highest = where(new_stage, nats, highest)
+                differentiate(f, s.x)
+            _choose_direction(f, s, iteration - 1)
+            length, nats = _backtrack(f, s, nats, highest, active)
+            residual, pull = _advance(f, s, iteration - 1, length)
+            highest = maximum(nats, highest)
+
+            raised, true = noise > 1.0, nats
+            f.centre.floor[0, 0] = 1.0
+            if anywhere(raised):
+                true = receive(f.sensors, f.offsets, f.centre, False)
+            copy_where(invert(raised) | (true > best), s.x, w.result)
+            before, best = best, maximum(true, best)
+
+            settled = residual <= STAGE_ACCURACY * minimum(pull, 1.0)
+            new_stage = raised & (settled | (stage_end <= iteration))
+            stage_end = where(new_stage, iteration + STAGE_ITERATIONS, stage_end)
+            noise = where(new_stage, maximum(noise / STAGE_RATIO, 1.0), noise)
+            copy_where(new_stage & (noise <= 1.0), w.result, s.x)
+
+            stopped = gains_little(before, best, tolerance) & (residual <= kkt_tolerance)
+            stopped &= invert(raised)
+            record(best, active, stopped, iteration, block, width, out)
+            active &= invert(stopped)
+            if not anywhere(active):
+                break
+
+        evaluate(f, w.result)
+        store(inputs.whitening, block, f.offsets, f.sensors, f.centre, f.staging, out)

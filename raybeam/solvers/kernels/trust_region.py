@@ -1,0 +1,157 @@
+"""Theorems 2 and 3: minimise ‖J Y − D‖F over ‖Y‖F ≤ 1, with the least norm among minimisers.
+
+J (K×Ni) has rank at most r = min(K, M, Ni), and often less: a rank-deficient channel, a stream
+that has switched off. Factoring J = R Qᴴ with Q (Ni×r) orthonormal, and writing Y = Q Z, leaves
+the r×r system (Rᴴ R + μ I) Z = Rᴴ D, in which an unused direction is an exact zero.
+"""
+
+from typing import NamedTuple
+
+from raybeam.model.problem import Shape
+from raybeam.solvers.kernels.compiling import kernel
+from raybeam.solvers.kernels.lanes import (
+    Mask,
+    Real,
+    absolute,
+    anywhere,
+    conj,
+    dot_add,
+    fma,
+    maximum,
+    negative,
+    sqrt,
+    where,
+)
+from raybeam.solvers.kernels.linalg import (
+    add_scaled,
+    backward,
+    cholesky,
+    forward,
+    gram,
+    inner,
+    multiply,
+    scale,
+)
+from raybeam.solvers.kernels.matrix import Matrix, band, fill, shaped, zero
+
+# Squared lengths, relative to J's longest row.
+NOISE = 1e-26  # a direction this short is rounding error
+DELICATE = 1e-6  # one this short has lost orthogonality, and is projected again
+DEAD = 1e-100  # absolute: the sensor does not reach the fusion centre
+# Newton's last step is applied to first order, so its error is the square of this.
+LAST_STEP = 1e-6
+MAX_NEWTON_STEPS = 100
+
+
+class Scratch(NamedTuple):
+    Qh: Matrix
+    Rh: Matrix
+    T: Matrix
+    L: Matrix
+    C: Matrix
+    Z: Matrix
+    slope: Matrix
+
+
+def allocate_scratch(shape: Shape, width: int) -> Scratch:
+    K = shape.source_dim
+    return Scratch(Matrix(K, max(shape.antennas), width), *(Matrix(K, K, width) for _ in range(6)))
+
+
+@kernel
+def _reorthogonalise(Qh: Matrix, k: int, lanes: Mask) -> Real:
+    """Project the earlier rows out of row k, in `lanes`. Returns its squared length."""
+    for earlier in range(k):
+        overlap = zero(Qh)
+        for n in range(Qh.cols):
+            overlap = fma(Qh[k, n], conj(Qh[earlier, n]), overlap)
+        for n in range(Qh.cols):
+            Qh[k, n] = where(lanes, fma(negative(overlap), Qh[earlier, n], Qh[k, n]), Qh[k, n])
+    return inner(band(Qh, k, 1), band(Qh, k, 1))
+
+
+@kernel
+def _factor(J: Matrix, Qh: Matrix, R: Matrix) -> None:
+    """J = R Qᴴ by Gram-Schmidt, each lane pivoting on its own longest row. Destroys J."""
+    first = fill(J, 0.0)
+    for k in range(Qh.rows):
+        longest = fill(J, -1.0)
+        for i in range(J.rows):
+            length = fill(J, 0.0)
+            for n in range(J.cols):
+                length = dot_add(J[i, n], J[i, n], length)
+            longer = length > longest
+            longest = where(longer, length, longest)
+            for n in range(J.cols):
+                Qh[k, n] = where(longer, J[i, n], Qh[k, n])
+        if k == 0:
+            first = longest
+        delicate = longest < DELICATE * first
+        if anywhere(delicate):
+            longest = where(delicate, _reorthogonalise(Qh, k, delicate), longest)
+        row = band(Qh, k, 1)
+        scale(where(longest > maximum(NOISE * first, DEAD), 1.0 / sqrt(longest), 0.0), row, row)
+        for i in range(J.rows):
+            overlap = zero(J)
+            for n in range(J.cols):
+                overlap = fma(J[i, n], conj(Qh[k, n]), overlap)
+            R[i, k] = overlap
+            if k < Qh.rows - 1:
+                for n in range(J.cols):
+                    J[i, n] = fma(negative(overlap), Qh[k, n], J[i, n])
+
+
+@kernel
+def _newton(T: Matrix, C: Matrix, mu: Real, L: Matrix, Z: Matrix, slope: Matrix) -> Real:
+    """Solve (T + μ I) Z = C with the least μ ≥ 0 that gives ‖Z‖ ≤ 1, starting from `mu`.
+
+    1/‖Z(μ)‖ is concave and nearly linear, so Newton's method reaches its root from any side.
+    A lane that has finished keeps its μ, and so repeats its own answer while others go on.
+    """
+    floor = sqrt(inner(C, C))
+    for k in range(T.rows):
+        floor -= T[k, k].real
+        T[k, k] = where(T[k, k].real > 0.0, T[k, k].real, 1.0)  # unused: its row of C is zero
+    floor = maximum(floor, 0.0)
+    mu = target = maximum(mu, floor)
+    for _ in range(MAX_NEWTON_STEPS):
+        cholesky(T, mu, L)
+        forward(L, C, Z)
+        backward(L, Z)
+        forward(L, Z, slope)
+        length = inner(Z, Z)
+        step = length / inner(slope, slope) * (sqrt(length) - 1.0)
+        target = where(length > 0.0, maximum(mu + step, floor), mu)
+        stiffest = fill(T, 0.0)
+        for k in range(T.rows):
+            stiffest = maximum(L[k, k].real, stiffest)
+        moving = absolute(target - mu) * stiffest * stiffest > LAST_STEP
+        if not anywhere(moving):
+            break
+        mu = where(moving, target, mu)
+    backward(L, slope)
+    add_scaled(Z, mu - target, slope, Z)
+    return target
+
+
+@kernel
+def least_squares_in_ball(
+    Jh: Matrix, D: Matrix, rank: int, mu: Real, scratch: Scratch, Y: Matrix
+) -> Real:
+    """Set Y to the minimiser and return its multiplier μ; `mu` is a guess. Destroys Jh."""
+    N, K = Jh.rows, Jh.cols
+    Qh, Rh = shaped(scratch.Qh, rank, N), shaped(scratch.Rh, rank, K)
+    T, L = shaped(scratch.T, rank, rank), shaped(scratch.L, rank, rank)
+    C, Z = band(scratch.C, 0, rank), band(scratch.Z, 0, rank)
+    _factor(Jh.H, Qh, Rh.H)
+    gram(Rh, T)
+    multiply(Rh, D, C)
+    if rank == 1:  # Theorem 3: T is a number, and μ has a closed form
+        divisor = maximum(sqrt(inner(C, C)), T[0, 0].real)
+        scale(where(divisor > 0.0, 1.0 / divisor, 0.0), C, Z)
+        mu = divisor - T[0, 0].real
+    else:
+        mu = _newton(T, C, mu, L, Z, band(scratch.slope, 0, rank))
+    scale(1.0 / sqrt(maximum(inner(Z, Z), 1.0)), Z, Z)
+    multiply(Qh.H, Z, Y)
+    return mu

@@ -1,0 +1,73 @@
+"""Finding a user's own solver: `file.py:function` or `package.module:function`."""
+
+import hashlib
+import importlib
+import inspect
+import sys
+import traceback
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from raybeam.errors import InputError, describe, suggest
+
+
+def is_reference(name: str) -> bool:
+    return ":" in name
+
+
+def split_reference(reference: str) -> tuple[str, str]:
+    """The file or module, and the function's name."""
+    place, _, name = reference.rpartition(":")
+    return place.strip(), name.strip()
+
+
+def load_function(reference: str) -> Callable[..., Any]:
+    """Import the function. This runs its author's code."""
+    place, name = split_reference(reference)
+    if place.endswith(".py") and not Path(place).is_file():
+        raise InputError(f"there is no file {place}. Check the path.")
+    try:
+        module = _run_file(Path(place)) if place.endswith(".py") else importlib.import_module(place)
+    except (Exception, SystemExit) as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.name == "<module>"]
+        line = f" at line {frames[0].lineno}" if frames else ""
+        raise InputError(
+            f"{place} cannot be imported{line}: {describe(error)}. Mend it so that it imports."
+        ) from None
+    function = getattr(module, name, None)
+    if not callable(function):
+        names = [key for key, value in vars(module).items() if inspect.isfunction(value)]
+        remedy = suggest(name, names) if names else "Define it there."
+        raise InputError(f"{place} has no function {name!r}. {remedy}")
+    return function
+
+
+def check_signature(function: Callable[..., Any], options: Mapping[str, Any]) -> None:
+    try:
+        inspect.signature(function).bind(None, None, **options)
+    except TypeError as error:
+        name = getattr(function, "__name__", "the solver")
+        raise InputError(
+            f"{name} cannot be called as {name}(problem, start, **options): {error}. "
+            "Make the options and the function's parameters agree."
+        ) from None
+
+
+def _run_file(path: Path) -> ModuleType:
+    """Run the file's present text, never stale bytecode. It can import the files beside it."""
+    path = path.resolve()
+    source = path.read_bytes()
+    name = "raybeam_solver_" + hashlib.sha256(bytes(path) + source).hexdigest()[:16]
+    if name not in sys.modules:
+        if str(path.parent) not in sys.path:
+            sys.path.append(str(path.parent))
+        module = sys.modules[name] = ModuleType(name)
+        module.__file__ = str(path)
+        try:
+            exec(compile(source, str(path), "exec"), vars(module))
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]

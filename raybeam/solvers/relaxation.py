@@ -1,0 +1,84 @@
+"""One sensor's `Quadratic` by semidefinite relaxation, through CVXPY.
+
+With y the real and imaginary parts of vec(Y), the problem is linear in X = [y; 1][y; 1]ᵀ:
+
+    minimise Tr([[A, −c], [−cᵀ, 0]] X)   subject to X ⪰ 0, its corner 1, the rest's trace ≤ 1.
+
+Dropping the rank of X loses nothing with one constraint. The solver is given the dual, whose
+matrix inequality shows that A is block diagonal, and X comes back as its multiplier.
+"""
+
+import functools
+
+import cvxpy as cp
+import numpy as np
+
+from raybeam.model.arrays import Complex, Real, adjoint
+from raybeam.model.problem import Shape
+from raybeam.solvers import conic
+from raybeam.solvers.quadratic import Quadratic
+
+# Clarabel splits the inequality into its K blocks, and so is quicker here than SCS. The error in y
+# is the square root of the gap, hence the tight tolerance.
+TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-10}
+ATTEMPTS = ({**conic.CLARABEL, **TIGHT}, conic.CAUTIOUS_CLARABEL, conic.SCS)
+ACCURACY = 1e-6  # the duality gap, with the data scaled to 1
+
+
+class Relaxation:
+    def __init__(self, N: int, K: int) -> None:
+        n = 2 * N
+        self.blocks = [cp.Parameter((n, n)) for _ in range(K)]
+        self.c = cp.Parameter((n * K, 1))
+        self.multiplier, corner = cp.Variable(nonneg=True), cp.Variable((1, 1))
+        A = cp.bmat(
+            [[B if j == k else np.zeros((n, n)) for j in range(K)] for k, B in enumerate(self.blocks)]
+        )
+        shifted = A + self.multiplier * np.eye(n * K)
+        self.inequality = cp.bmat([[shifted, -self.c], [-self.c.T, corner]]) >> 0
+        self.program = cp.Problem(cp.Minimize(self.multiplier + corner[0, 0]), [self.inequality])
+        conic.build(self.program, ATTEMPTS[0])
+
+    def minimise(self, q: Quadratic) -> Complex:
+        T, C = adjoint(q.J) @ q.J, adjoint(q.J) @ q.D
+        scale = max(abs(T).max() * abs(q.weights).max(), abs(C).max())
+        if scale == 0:
+            return np.zeros_like(C)
+        real_T = conic.real_form(T / scale)
+        for block, weight in zip(self.blocks, q.weights, strict=True):
+            block.value = weight * real_T
+        self.c.value = conic.stacked(C / scale).reshape(-1, 1, order="F")
+
+        def read() -> Complex:
+            X = np.asarray(self.inequality.dual_value)
+            vectors = [X[:-1, -1], *(_on_sphere(X) if q.weights.min() < 0 else [])]
+            vectors = [y / max(1.0, np.linalg.norm(y)) for y in vectors]
+            return min((conic.unstacked(y.reshape(C.shape[1], -1).T) for y in vectors), key=q.value)
+
+        def accurate(Y: Complex) -> bool:
+            return abs(q.value(Y) / scale + self.program.solution.opt_val) <= ACCURACY
+
+        return conic.checked_answer(self.program, ATTEMPTS, read, accurate)
+
+
+def _on_sphere(X: Real) -> list[Real]:
+    """In the hard case X has a higher rank, and its last column stops short of the sphere.
+
+    What X holds beyond that column lies in the lowest eigenspace: go along it, either way.
+    """
+    y = X[:-1, -1]
+    v = np.linalg.eigh(X[:-1, :-1] - np.outer(y, y)).eigenvectors[:, -1]
+    reach = np.sqrt(max(0.0, (y @ v) ** 2 + 1 - y @ y))
+    return [y + (sign * reach - y @ v) * v for sign in (1, -1)]
+
+
+_relaxation = functools.lru_cache(maxsize=32)(Relaxation)
+
+
+def prepare(shape: Shape) -> None:
+    for N in set(shape.antennas):
+        _relaxation(N, shape.source_dim)
+
+
+def minimise_by_relaxation(q: Quadratic) -> Complex:
+    return _relaxation(q.J.shape[1], len(q.weights)).minimise(q)

@@ -1,0 +1,44 @@
+"""TSTINR, adapted from Sun and Jorswieck's relay design to one source and one fusion centre.
+
+It raises the ratio of total signal to total noise behind a receiver V with min(K, M) orthonormal
+columns, c = ‖Vᴴ A‖F² / Tr(Vᴴ Σn V), by Dinkelbach's method. c never falls; MI may.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from raybeam.model.arrays import Complex, adjoint
+from raybeam.model.information import Link
+from raybeam.model.problem import Problem
+from raybeam.solvers.loop import Watched
+from raybeam.solvers.quadratic import Quadratic, minimise_exactly
+
+
+def tstinr(
+    problem: Problem,
+    start: list[Complex],
+    minimise: Callable[[Quadratic], Complex] = minimise_exactly,
+) -> Iterator[Watched]:
+    link = Link(problem, start)
+    streams = min(problem.source_dim, problem.fc_antennas)
+    A, Sn = link.received()
+    c = _ratio(_receiver(0.0, A, Sn, streams), A, Sn)
+    while True:
+        V = _receiver(c, A, Sn, streams)
+        for i, (H, U, n) in enumerate(zip(link.H, link.U, link.n, strict=True)):
+            others = A - link.B[i] @ U
+            q = Quadratic(adjoint(V) @ H, c * n - (1 - n), adjoint(V) @ others @ adjoint(U))
+            link.set(i, min(minimise(q), link.Y[i], key=q.value))
+            A = others + link.B[i] @ U
+        A, Sn = link.received()
+        c = _ratio(V, A, Sn)
+        yield Watched(link.beamformers(), float(np.log2(1 + c)))
+
+
+def _receiver(c: float, A: Complex, Sn: Complex, streams: int) -> Complex:
+    return np.linalg.eigh(c * Sn - A @ adjoint(A)).eigenvectors[:, :streams]
+
+
+def _ratio(V: Complex, A: Complex, Sn: Complex) -> float:
+    return float(np.linalg.norm(adjoint(V) @ A) ** 2 / np.vdot(V, Sn @ V).real)

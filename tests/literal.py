@@ -1,0 +1,80 @@
+"""The paper's formulas as printed, Kronecker products and all: an independent check.
+
+The benchmarks time this module as the literal NumPy version of Algorithm 2.
+"""
+
+import numpy as np
+
+
+def hermitian(A):
+    return A.conj().T
+
+
+def vec(A):
+    return A.reshape(-1, order="F")
+
+
+def power(A, exponent):
+    values, vectors = np.linalg.eigh(A)
+    return vectors * values**exponent @ hermitian(vectors)
+
+
+def received(p, F):
+    B = [H @ Fi for H, Fi in zip(p.channels, F, strict=True)]
+    noise = sum(Bi @ S @ hermitian(Bi) for Bi, S in zip(B, p.sensing_covs, strict=True))
+    return sum(B), p.noise_cov + noise
+
+
+def information(p, F):
+    H, Sn = received(p, F)
+    R = Sn + H @ p.source_cov @ hermitian(H)
+    return (np.linalg.slogdet(R)[1] - np.linalg.slogdet(Sn)[1]) / np.log(2)
+
+
+def receiver_and_weight(p, F):
+    H, Sn = received(p, F)
+    G = np.linalg.solve(Sn + H @ p.source_cov @ hermitian(H), H @ p.source_cov)
+    return G, np.linalg.inv(p.source_cov) + hermitian(H) @ np.linalg.solve(Sn, H)
+
+
+def error_covariance(p, F, G):
+    H, Sn = received(p, F)
+    miss = np.eye(p.source_dim) - hermitian(G) @ H
+    return miss @ p.source_cov @ hermitian(miss) + hermitian(G) @ Sn @ G
+
+
+def theorem_2(Q, q, limit):
+    values, vectors = np.linalg.eigh(Q)
+    kept = values > 1e-12 * values[-1]
+    values, vectors = values[kept], vectors[:, kept]
+    p = hermitian(vectors) @ q
+    squares = abs(p) ** 2
+    if (squares / values**2).sum() <= limit:
+        return vectors @ (p / values)
+    low, high = 0.0, np.sqrt(squares.sum() / limit)
+    while high - low > 1e-13 * high:
+        mu = (low + high) / 2
+        low, high = (mu, high) if (squares / (values + mu) ** 2).sum() > limit else (low, mu)
+    return vectors @ (p / (values + high))
+
+
+def cyclic(p, start, passes):
+    """Algorithm 2. Returns the beamformers and the trace."""
+    F, trace = list(start), [information(p, start)]
+    K, Ss = p.source_dim, p.source_cov
+    roots = [
+        np.kron(power(Ss + S, -0.5).conj(), np.eye(N))
+        for S, N in zip(p.sensing_covs, p.antennas, strict=True)
+    ]
+    for _ in range(passes):
+        for i, (Hi, E) in enumerate(zip(p.channels, roots, strict=True)):
+            G, W = receiver_and_weight(p, F)
+            left = hermitian(Hi) @ G @ W @ hermitian(G)
+            Q = np.kron((Ss + p.sensing_covs[i]).conj(), left @ Hi)
+            q = vec(hermitian(Hi) @ G @ W @ Ss)
+            for j, Hj in enumerate(p.channels):
+                if j != i:
+                    q = q - np.kron(Ss.conj(), left @ Hj) @ vec(F[j])
+            F[i] = (E @ theorem_2(E @ Q @ E, E @ q, p.powers[i])).reshape(-1, K, order="F")
+        trace.append(information(p, F))
+    return F, np.array(trace)
