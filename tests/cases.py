@@ -60,7 +60,9 @@ def awkward_problem(rng, snr_db, shape=None):
     ]
     noise = covariance(rng, M, M + 2) if rng.random() < 0.5 else np.eye(M)
     powers = 10 ** rng.uniform(-0.5, 1, len(antennas))
-    return Problem(channels, covariance(rng, K, K + 2), sensing, noise / 10 ** (snr_db / 10), powers)
+    return Problem(
+        channels, covariance(rng, K, K + 2), sensing, noise / 10 ** (snr_db / 10), powers
+    )
 
 
 def random_start(rng, problem):
@@ -71,7 +73,9 @@ def random_start(rng, problem):
 
 def powers_of(problem, beamformers):
     covs = [problem.source_cov + S for S in problem.sensing_covs]
-    return np.array([np.trace(F @ C @ F.conj().T).real for F, C in zip(beamformers, covs, strict=True)])
+    return np.array(
+        [np.trace(F @ C @ F.conj().T).real for F, C in zip(beamformers, covs, strict=True)]
+    )
 
 
 each_case = pytest.mark.parametrize("case", CASES, ids=[case["name"] for case in CASES])

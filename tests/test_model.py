@@ -32,7 +32,9 @@ def test_gradient_matches_finite_differences(seed):
     def along(h):
         return literal.information(problem, [f + h * d for f, d in zip(F, D, strict=True)])
 
-    slope = sum(2 * np.vdot(g, d).real for g, d in zip(raybeam.gradient(problem, F), D, strict=True))
+    slope = sum(
+        2 * np.vdot(g, d).real for g, d in zip(raybeam.gradient(problem, F), D, strict=True)
+    )
     assert slope == pytest.approx((along(1e-6) - along(-1e-6)) / 2e-6, rel=1e-5, abs=1e-7)
     assert raybeam.transmit_power(problem, F) == pytest.approx(powers_of(problem, F))
 
@@ -40,7 +42,9 @@ def test_gradient_matches_finite_differences(seed):
 @each_case
 def test_kkt_residual_follows_its_definition(case):
     p, total = problem_of(case), 0
-    parts = zip(case["start"], raybeam.gradient(p, case["start"]), p.sensing_covs, p.powers, strict=True)
+    parts = zip(
+        case["start"], raybeam.gradient(p, case["start"]), p.sensing_covs, p.powers, strict=True
+    )
     for F, g, S, P in parts:
         root = literal.power(p.source_cov + S, 0.5) / np.sqrt(P)
         moved = F @ root + 2 * np.log(2) * g @ np.linalg.inv(root)
@@ -104,8 +108,12 @@ def test_bound_is_the_mimo_capacity_without_sensing_noise(seed):
     channels, powers = [gaussian(rng, 2, N) for N in (2, 1, 2)], [1.0, 0.5, 2.0]
     problem = raybeam.Problem(channels, np.eye(3), [np.zeros((3, 3))] * 3, 0.5, powers)
     H, Q = np.hstack(channels), cp.Variable((5, 5), hermitian=True)
-    limits = [cp.real(cp.trace(Q[s, s])) <= P for s, P in zip(problem.shape.slices, powers, strict=True)]
-    program = cp.Problem(cp.Maximize(cp.log_det(np.eye(2) + H @ Q @ H.conj().T / 0.5)), [Q >> 0, *limits])
+    limits = [
+        cp.real(cp.trace(Q[s, s])) <= P for s, P in zip(problem.shape.slices, powers, strict=True)
+    ]
+    program = cp.Problem(
+        cp.Maximize(cp.log_det(np.eye(2) + H @ Q @ H.conj().T / 0.5)), [Q >> 0, *limits]
+    )
     capacity = program.solve(solver=cp.SCS, eps=1e-9) / np.log(2)
     assert raybeam.upper_bound(problem) == pytest.approx(capacity, abs=1e-6)
 

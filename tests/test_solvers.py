@@ -64,7 +64,8 @@ def test_lbfgs_reaches_the_best_known(case):
 @each_case
 def test_sdr_overlaps_cyclic(case):
     solution = raybeam.solve(problem_of(case), "sdr", case["start"], max_iterations=5)
-    assert solution.trace_bits == pytest.approx(case["cyclic_trace_bits"][:6], abs=1e-4)
+    # The SDP's objective is right to about 1e-7. Its minimiser, and so MI, only to the square root.
+    assert solution.trace_bits == pytest.approx(case["cyclic_trace_bits"][:6], abs=5e-4)
 
 
 @pytest.mark.parametrize("snr_db", [-40, -15, 10, 35, 60])
@@ -74,8 +75,8 @@ def test_every_solver_is_feasible_monotone_and_scored_truly(solver, snr_db):
     count, iterations = (4, 4) if solver in ("batch", "sdr") else (40, 30)
     problems = [awkward_problem(rng, snr_db) for _ in range(count)]
     solutions = raybeam.solve_many(problems, solver, max_iterations=iterations, tolerance=0)
-    # A covariance with entries of 1e7 holds MI to about 1e-9.
-    rounding = 1e-10 if snr_db < 60 else 5e-8
+    # Rounding grows with the received power: a covariance with entries of 1e7 holds MI to 1e-8.
+    rounding = 1e-10 + 5e-14 * 10 ** (snr_db / 10)
     for problem, s in zip(problems, solutions, strict=True):
         assert s.error is None
         assert s.iterations == len(s.trace_bits) - 1 == (0 if solver == "random" else iterations)
@@ -84,7 +85,9 @@ def test_every_solver_is_feasible_monotone_and_scored_truly(solver, snr_db):
         assert solver == "tstinr" or np.diff(s.trace_bits).min(initial=0) > -rounding
         assert s.power_used == pytest.approx(powers_of(problem, s.beamformers), abs=1e-10)
         assert (s.power_used <= problem.powers * (1 + 1e-9)).all()
-        assert s.kkt_residual == pytest.approx(raybeam.kkt_residual(problem, s.beamformers), abs=1e-6)
+        assert s.kkt_residual == pytest.approx(
+            raybeam.kkt_residual(problem, s.beamformers), abs=1e-6
+        )
         assert s.mi_bits <= raybeam.upper_bound(problem) + rounding
 
 
@@ -129,7 +132,9 @@ def test_dead_channels_and_zero_power_give_zero_bits(solver):
 def test_cyclic_survives_nearly_rank_deficient_channels(ratio):
     rng = np.random.default_rng(2)
     for snr_db in (0, 30, 60):
-        channels = [gaussian(rng, 3, 1) @ gaussian(rng, 1, 4) + ratio * gaussian(rng, 3, 4) for _ in "ab"]
+        channels = [
+            gaussian(rng, 3, 1) @ gaussian(rng, 1, 4) + ratio * gaussian(rng, 3, 4) for _ in "ab"
+        ]
         problem = raybeam.Problem(channels, np.eye(3), [0.1, 0.2], 10 ** (-snr_db / 10), 1)
         solution = raybeam.solve(problem, "cyclic")
         assert np.diff(solution.trace_bits).min() > -5e-8
@@ -157,7 +162,9 @@ def test_random_is_the_full_power_start_of_the_others():
     start = raybeam.solve(problem, "random", seed=5)
     assert powers_of(problem, start.beamformers) == pytest.approx(problem.powers, rel=1e-12)
     for solver in SOLVERS:
-        assert raybeam.solve(problem, solver, seed=5, max_iterations=1).trace_bits[0] == start.mi_bits
+        assert (
+            raybeam.solve(problem, solver, seed=5, max_iterations=1).trace_bits[0] == start.mi_bits
+        )
     assert raybeam.solve(problem, "random", seed=6).mi_bits != start.mi_bits
 
 
@@ -240,7 +247,9 @@ def test_an_unfinished_conic_solve_is_retried_or_fails(solver, monkeypatch):
     expected = raybeam.solve(problem, solver, max_iterations=1).mi_bits
     cuts = {"CLARABEL": {"max_iter": 2}, "SCS": {}}
     monkeypatch.setattr(conic, "_solve", lambda p, s: solve(p, {**s, **cuts[s["solver"]]}))
-    assert raybeam.solve(problem, solver, max_iterations=1).mi_bits == pytest.approx(expected, abs=1e-4)
+    assert raybeam.solve(problem, solver, max_iterations=1).mi_bits == pytest.approx(
+        expected, abs=1e-4
+    )
     cuts["SCS"] = {"max_iters": 3}
     solution = raybeam.solve(problem, solver, max_iterations=1)
     assert solution.status is Status.failed

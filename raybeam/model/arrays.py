@@ -44,7 +44,9 @@ def as_covariance(value: Any, name: str, size: int | None, *, definite: bool) ->
         raise InputError(f"{name} has shape {matrix.shape}. Give a square matrix.")
     scale = np.abs(matrix).max()
     if np.abs(matrix - adjoint(matrix)).max() > ROUNDING * scale:
-        raise InputError(f"{name} is not Hermitian. Give a matrix equal to its conjugate transpose.")
+        raise InputError(
+            f"{name} is not Hermitian. Give a matrix equal to its conjugate transpose."
+        )
     matrix = (matrix + adjoint(matrix)) / 2
     lowest = np.linalg.eigvalsh(matrix)[0]
     if lowest < -ROUNDING * scale or (definite and lowest <= 1e-14 * scale):

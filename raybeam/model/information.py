@@ -18,8 +18,12 @@ class Link:
     def __init__(self, problem: Problem, beamformers: Sequence[ArrayLike]) -> None:
         w = self.whitening = problem.whitening
         self.U, self.n = w.signal, w.noise_share
-        self.H = [np.sqrt(P) * w.receive @ H for P, H in zip(w.powers, problem.channels, strict=True)]
-        self.Y = [F @ R for F, R in zip(problem.as_beamformers(beamformers), w.to_ball, strict=True)]
+        self.H = [
+            np.sqrt(P) * w.receive @ H for P, H in zip(w.powers, problem.channels, strict=True)
+        ]
+        self.Y = [
+            F @ R for F, R in zip(problem.as_beamformers(beamformers), w.to_ball, strict=True)
+        ]
         self.B = np.array([H @ Y for H, Y in zip(self.H, self.Y, strict=True)])
 
     def set(self, sensor: int, Y: Complex) -> None:

@@ -21,7 +21,7 @@ from raybeam.solvers import conic
 
 ATTEMPTS = (conic.CLARABEL, conic.CAUTIOUS_CLARABEL, conic.SCS)
 ACCURACY = 1e-6  # of Tr(W E), which is K before the step
-# L K². CVXPY's parametrised build takes memory in its square (7 GB at K = 8, L = 20). Past this
+# L K². CVXPY's parametrised build takes memory in its square (2 GB at K = 8, L = 10). Past this
 # size it is given the numbers anew at each iteration, which costs little beside the solve.
 MAX_WARM = 400
 
@@ -50,7 +50,8 @@ class Socp:
         signal = cp.vstack([XU[:K, :K] - XU[K:, K:], XU[:K, K:] + XU[K:, :K]])
         error = cp.sum_squares(self.target - signal)
         products = [
-            self.R[:, 2 * r * i : 2 * r * (i + 1)] @ self.Z[:, K * i : K * (i + 1)] for i in range(L)
+            self.R[:, 2 * r * i : 2 * r * (i + 1)] @ self.Z[:, K * i : K * (i + 1)]
+            for i in range(L)
         ]
         self.program = cp.Problem(
             cp.Minimize(error + cp.sum_squares(cp.multiply(self.noise_root, X))),

@@ -78,7 +78,9 @@ def check_size(method: Method, options: Mapping[str, Any], shape: Shape) -> None
     """Refuse a conic program that would not fit in memory."""
     K, _, antennas = shape
     if method == "batch" and len(antennas) * K * K > MAX_SOCP_UNKNOWNS:
-        found = f"an SOCP with L·K² = {len(antennas) * K * K}, over the limit of {MAX_SOCP_UNKNOWNS}"
+        found = (
+            f"an SOCP with L·K² = {len(antennas) * K * K}, over the limit of {MAX_SOCP_UNKNOWNS}"
+        )
     elif _relaxes(method, options) and K * max(antennas) > MAX_SDP_SIZE:
         found = f"an SDP with K·Ni = {K * max(antennas)}, over the limit of {MAX_SDP_SIZE}"
     else:

@@ -19,7 +19,9 @@ def cyclic(stack: Stack, starts: Starts, stopping: Stopping) -> Outcomes:
     return _run(cyclic_kernel, stack, starts, stopping)
 
 
-def lbfgs(stack: Stack, starts: Starts, stopping: Stopping, kkt_tolerance: float = 1e-6) -> Outcomes:
+def lbfgs(
+    stack: Stack, starts: Starts, stopping: Stopping, kkt_tolerance: float = 1e-6
+) -> Outcomes:
     outcomes = _run(lbfgs_kernel, stack, starts, stopping, float(kkt_tolerance))
     outcomes.converged = outcomes.kkt_residual <= kkt_tolerance
     return outcomes

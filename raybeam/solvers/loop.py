@@ -25,7 +25,6 @@ from raybeam.solvers.base import POWER_SLACK, Starts, Stopping
 from raybeam.solvers.solution import Outcomes
 
 
-
 class Watched(NamedTuple):
     """An iterate of a solver that raises something other than MI: the stopping rule's measure."""
 

@@ -32,7 +32,10 @@ class Relaxation:
         self.c = cp.Parameter((n * K, 1))
         self.multiplier, corner = cp.Variable(nonneg=True), cp.Variable((1, 1))
         A = cp.bmat(
-            [[B if j == k else np.zeros((n, n)) for j in range(K)] for k, B in enumerate(self.blocks)]
+            [
+                [B if j == k else np.zeros((n, n)) for j in range(K)]
+                for k, B in enumerate(self.blocks)
+            ]
         )
         shifted = A + self.multiplier * np.eye(n * K)
         self.inequality = cp.bmat([[shifted, -self.c], [-self.c.T, corner]]) >> 0

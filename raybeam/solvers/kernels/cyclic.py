@@ -72,7 +72,9 @@ def _one_pass(w: Workspace, active: Mask) -> None:
 
 
 @entry_point
-def solve(inputs: Inputs, max_iterations: int, tolerance: float, w: Workspace, out: Outputs) -> None:
+def solve(
+    inputs: Inputs, max_iterations: int, tolerance: float, w: Workspace, out: Outputs
+) -> None:
     width = lane_count(w.multipliers)
     for block in range(0, len(out.mse), width):
         load(inputs, block, w.offsets, w.sensors, w.centre, w.staging)

@@ -90,7 +90,9 @@ def as_complex(parts: list[Any]) -> list[Any]:
 def _llvm(builder: Any, name: str, *vectors: Any) -> Any:
     kind = vectors[0].type
     function = cgutils.get_or_insert_function(
-        builder.module, ir.FunctionType(kind, [kind] * len(vectors)), f"llvm.{name}.v{kind.count}f64"
+        builder.module,
+        ir.FunctionType(kind, [kind] * len(vectors)),
+        f"llvm.{name}.v{kind.count}f64",
     )
     return builder.call(function, vectors)
 

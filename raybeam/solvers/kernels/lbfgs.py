@@ -109,7 +109,9 @@ def _rounding(f: Landscape, nats: Real) -> Real:
 
 
 @kernel
-def _backtrack(f: Landscape, s: Search, nats: Real, highest: Real, active: Mask) -> tuple[Real, Real]:
+def _backtrack(
+    f: Landscape, s: Search, nats: Real, highest: Real, active: Mask
+) -> tuple[Real, Real]:
     """Find `trial` along the direction. Returns the step's length, 0 if none gains, and its MI.
 
     The last steps to a KKT point gain less than rounding can show. They are taken as long as

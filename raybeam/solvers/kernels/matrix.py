@@ -191,7 +191,9 @@ def put(_: Any, A: MatrixType, i: Any, j: Any, lane: Any, value: Any) -> Any:
         real = builder.gep(_entry(builder, A, matrix, i, j), [lane])
         builder.store(builder.extract_value(value, 0), real)
         imag = builder.extract_value(value, 1)
-        builder.store(builder.fneg(imag) if A.adjoint else imag, cgutils.gep(builder, real, A.width))
+        builder.store(
+            builder.fneg(imag) if A.adjoint else imag, cgutils.gep(builder, real, A.width)
+        )
         return context.get_dummy_value()
 
     return types.none(A, types.intp, types.intp, types.intp, types.complex128), lower

@@ -148,7 +148,9 @@ def differentiate(f: Landscape, x: Matrix) -> tuple[Real, Real]:
         for k in range(K):
             root = minimum(root, s.noise_root[0, k].real)
         stiffness = maximum(root * root, LEAST_NOISE_SHARE) * inner(Jh, Jh)
-        f.nu[i, 0] = maximum(NU_PER_GRADIENT * sqrt(own_pull), NU_PER_STIFFNESS * stiffness + 1e-100)
+        f.nu[i, 0] = maximum(
+            NU_PER_GRADIENT * sqrt(own_pull), NU_PER_STIFFNESS * stiffness + 1e-100
+        )
         gram(Jh.H, band(f.S, i * K, K))
         _solve_block(f, i, part, _part(f.normal, f.offsets, i))
     return sqrt(residual), sqrt(pull)

@@ -9,7 +9,7 @@ from raybeam.model.whitening import Whitening
 from raybeam.solvers.kernels.compiling import kernel
 from raybeam.solvers.kernels.lanes import Mask, Real, lane, maximum, sqrt, where
 from raybeam.solvers.kernels.linalg import forward, inner, multiply, scale
-from raybeam.solvers.kernels.matrix import Matrix, band, fill, lane_count, put, shaped
+from raybeam.solvers.kernels.matrix import Matrix, fill, lane_count, put, shaped
 from raybeam.solvers.kernels.network import Centre, Sensors, ascent, projected_step, sensor
 
 BITS_PER_NAT = 1 / np.log(2)
@@ -72,7 +72,12 @@ def _scatter(A: Matrix, block: int, row: int, array: np.ndarray) -> None:
 
 @kernel
 def load(
-    inputs: Inputs, block: int, offsets: np.ndarray, sensors: Sensors, centre: Centre, staging: Staging
+    inputs: Inputs,
+    block: int,
+    offsets: np.ndarray,
+    sensors: Sensors,
+    centre: Centre,
+    staging: Staging,
 ) -> None:
     """Whiten the instances from `block` on into the lanes."""
     w = inputs.whitening
