@@ -18,9 +18,10 @@ class InputError(RaybeamError, ValueError):
 
 def suggest(word: object, valid: Iterable[str]) -> str:
     """A sentence that offers the valid name nearest to `word`, or else lists them all."""
-    names = list(valid)
-    nearest = difflib.get_close_matches(str(word).lower(), names, n=1)
-    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(names)}."
+    names = {name.lower(): name for name in valid}
+    if nearest := difflib.get_close_matches(str(word).lower()[:200], names, n=1):
+        return f"Did you mean {names[nearest[0]]!r}?"
+    return f"Choose from: {', '.join(names.values())}."
 
 
 def describe(error: BaseException) -> str:

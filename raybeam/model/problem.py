@@ -28,6 +28,12 @@ class Shape(NamedTuple):
     def slices(self) -> list[slice]:
         return [slice(first, last) for first, last in pairwise(self.offsets)]
 
+    @property
+    def working_entries(self) -> int:
+        """About how many complex numbers a compiled solver keeps for one problem."""
+        K, M, antennas = self
+        return sum(antennas) * (M + 50 * K) + len(antennas) * (M + K) ** 2
+
 
 class Problem:
     """L sensors observe a K-dimensional source and transmit to a fusion centre with M antennas.

@@ -1,5 +1,6 @@
 """What every solver is asked, and how."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -20,12 +21,17 @@ class Starts:
     random: bool
 
 
+def _nothing() -> None:
+    pass
+
+
 @dataclass(frozen=True)
 class Stopping:
     max_iterations: int
     tolerance: float  # bits; 0 runs every iteration
     time_limit: float | None = None  # seconds for one solve of an uncompiled solver
     reraise: bool = False  # let a solver's exception through, instead of failing the solve
+    on_start: Callable[[], None] = _nothing  # called as each solve of an uncompiled solver begins
 
 
 class Solver(Protocol):

@@ -63,6 +63,7 @@ class Looped:
         for index, run in enumerate(runs):
             if index in errors:
                 continue
+            stopping.on_start()
             try:
                 with _alarm(stopping.time_limit):
                     self._iterate(stack, index, run, stopping)

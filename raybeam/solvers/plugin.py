@@ -57,17 +57,11 @@ def check_signature(function: Callable[..., Any], options: Mapping[str, Any]) ->
 
 def _run_file(path: Path) -> ModuleType:
     """Run the file's present text, never stale bytecode. It can import the files beside it."""
-    path = path.resolve()
-    source = path.read_bytes()
-    name = "raybeam_solver_" + hashlib.sha256(bytes(path) + source).hexdigest()[:16]
-    if name not in sys.modules:
-        if str(path.parent) not in sys.path:
-            sys.path.append(str(path.parent))
-        module = sys.modules[name] = ModuleType(name)
-        module.__file__ = str(path)
-        try:
-            exec(compile(source, str(path), "exec"), vars(module))
-        except BaseException:
-            del sys.modules[name]
-            raise
-    return sys.modules[name]
+    path = path.absolute()
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    name = "raybeam_solver_" + hashlib.sha256(bytes(path)).hexdigest()[:16]
+    module = sys.modules[name] = ModuleType(name)
+    module.__file__ = str(path)
+    exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
+    return module

@@ -26,9 +26,8 @@ def full_width() -> int:
 
 
 def _width(shape: Shape, count: int) -> int:
-    K, M, antennas = shape
-    entries = sum(antennas) * (M + 50 * K) + len(antennas) * (M + K) ** 2
-    return full_width() if count > 1 and 16 * entries * full_width() < WORKSPACE_BYTES else 1
+    fits = 16 * shape.working_entries * full_width() < WORKSPACE_BYTES
+    return full_width() if count > 1 and fits else 1
 
 
 def launch(

@@ -1,0 +1,3 @@
+from raybeam.cli.main import main
+
+main()

@@ -1,0 +1,108 @@
+"""`run` and `load`."""
+
+import os
+import re
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from raybeam.cluster.driver import Attempt, Placement
+from raybeam.cluster.interrupts import Interrupts
+from raybeam.cluster.scheduler import Progress
+from raybeam.results.location import Location
+from raybeam.results.reader import Results, dataset
+from raybeam.results.store import Store
+from raybeam.results.summary import CellSummary, summarise
+from raybeam.study.resolve import JobSource, load_study
+from raybeam.study.study import Study
+
+if TYPE_CHECKING:
+    import pyarrow.dataset
+
+
+@dataclass(frozen=True)
+class RunResult:
+    """out: the results' folder or URI. It can be passed to `load`, as can the result itself.
+
+    rows: all that are stored there. computed: those that this run added.
+    failed: the failed rows in this job's cells, whichever run stored them.
+    report: the report's page, if one was asked for.
+    cells: each cell's statistics.
+    """
+
+    out: str
+    rows: int
+    computed: int
+    failed: int
+    report: str | None
+    cells: list[CellSummary]
+    notes: list[str]
+
+    def __fspath__(self) -> str:
+        return self.out
+
+    def __repr__(self) -> str:
+        return f"RunResult({self.out!r}, rows={self.rows}, computed={self.computed}, failed={self.failed})"
+
+
+def default_out(study: Study) -> str:
+    return "results/" + (re.sub(r"[^\w-]+", "-", study.name).strip("-")[:60] or "job")
+
+
+def run(
+    job: JobSource | Study,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    workers: int | None = None,
+    address: str | None = None,
+    realizations: int | None = None,
+    report: bool = True,
+    retry_failed: bool = False,
+    recompute: Collection[str] = (),
+    progress: Callable[[Progress], None] = lambda _: None,
+) -> RunResult:
+    """Run a job, or the part of it that `out` lacks.
+
+    job: a path, a bundled job's name, or a dict with a job file's keys.
+    out: a folder or an s3:// URI. The default is results/NAME.
+    workers: Ray actors, or 0 for this process. By default Ray starts only if the work repays it.
+    address: a running Ray to join, "auto" or "HEAD:6379".
+    realizations: in place of the job's; it also caps each solver's own.
+    retry_failed: redo the failed rows. recompute: labels of solvers to redo altogether.
+    progress: called now and then with the rows done, their total and the seconds left.
+
+    A solve that fails is a row, and raises nothing. Bad input raises InputError, and a run that
+    cannot go on, RaybeamError. Either way, as after Ctrl-C, what was stored is kept.
+    """
+    study = job if isinstance(job, Study) else load_study(job, realizations)
+    placement = Placement(
+        study.job.workers if workers is None and not address else workers, address
+    )
+    location = Location(default_out(study) if out is None else out)
+    labels = [recompute] if isinstance(recompute, str) else recompute
+    with Interrupts() as interrupts, Store(location) as store:
+        attempt = Attempt(study, store, interrupts, progress, retry_failed, labels)
+        attempt.run(placement)
+        interrupts.check()
+        with Results(location.given) as results:
+            from raybeam.report.notes import notes
+
+            cells, page = summarise(results), None
+            if report:
+                from raybeam.report.build import build_report
+
+                page = build_report(results, cells, reuse=True)
+            return RunResult(
+                out=location.given,
+                rows=sum(cell.rows for cell in cells),
+                computed=attempt.plan.done_rows,
+                failed=sum(cell.failed for cell in cells if cell.cell in attempt.plan.asked),
+                report=page,
+                cells=cells,
+                notes=notes(results, cells),
+            )
+
+
+def load(out: str | os.PathLike[str]) -> "pyarrow.dataset.Dataset":
+    """The rows stored in a folder or at a URI. A damaged file is named in a warning, and left out."""
+    return dataset(out)

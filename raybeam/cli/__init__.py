@@ -1,0 +1,1 @@
+"""The `raybeam` command: parse, call one function, print."""

@@ -1,0 +1,140 @@
+"""`submit`, `status`, `logs` and `stop`."""
+
+import shlex
+import sys
+from typing import TYPE_CHECKING, Annotated, TextIO
+
+import typer
+
+from raybeam.cli.jobs import Job, NoReport, Realizations, Recompute, RetryFailed
+from raybeam.cli.messages import INTERRUPTED, printable, say
+
+if TYPE_CHECKING:
+    from raybeam.cluster.jobs import Cluster
+
+Address = Annotated[
+    str | None,
+    typer.Option(
+        metavar="URL", help="http://HEAD:8265; or set RAY_API_SERVER_ADDRESS or RAY_ADDRESS."
+    ),
+]
+Id = Annotated[str, typer.Argument(metavar="ID", help="As `raybeam submit` printed it.")]
+
+
+def submit(
+    job: Job,
+    address: Address = None,
+    out: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DIR|URI", help="s3://…, or a folder on the head, relative to its home."
+        ),
+    ] = None,
+    no_wait: Annotated[bool, typer.Option("--no-wait", help="Do not follow the job.")] = False,
+    workers: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="The most actors.")
+    ] = None,
+    install: Annotated[
+        bool,
+        typer.Option("--install", help="Have Ray install raybeam's dependencies on the nodes."),
+    ] = False,
+    realizations: Realizations = None,
+    no_report: NoReport = False,
+    retry_failed: RetryFailed = False,
+    recompute: Recompute = None,
+) -> None:
+    """Run a job on a Ray cluster. It goes on when this terminal closes.
+
+    \b
+    Examples:
+      raybeam submit my-job.yaml --address http://HEAD:8265 --out s3://my-bucket/study
+      raybeam submit comparison --address http://HEAD:8265 --out /data/study --no-wait
+    """
+    from raybeam.api import default_out
+    from raybeam.cluster.jobs import Cluster
+    from raybeam.results.location import is_uri
+    from raybeam.study.resolve import load_study
+
+    study = load_study(job, realizations)
+    out = out or default_out(study)
+    where = out if is_uri(out) or out.startswith(("/", "~", "file:")) else f"~/{out}"
+    cluster = Cluster(address)
+    again = ["raybeam", "submit", job, "--address", cluster.address, "--out", out]
+    again += ["--realizations", str(realizations)] * bool(realizations) + ["--install"] * install
+    settings = {
+        "out": where,
+        "again": shlex.join(again),
+        "workers": workers,
+        "report": not no_report,
+        "retry_failed": retry_failed,
+        "recompute": recompute or [],
+    }
+    job_id = cluster.submit(study, settings, install)
+    print(job_id, flush=True)
+    say(f"Submitted. Results go to {where}{'' if is_uri(out) else ' on the head'}.")
+    if no_wait:
+        _say_commands(cluster, job_id)
+    else:
+        _follow(cluster, job_id, sys.stderr)
+
+
+def _say_commands(cluster: "Cluster", job_id: str) -> None:
+    for command in ("status", "logs --follow", "stop"):
+        say(f"  raybeam {command} {job_id} --address {shlex.quote(cluster.address)}")
+
+
+def _follow(cluster: "Cluster", job_id: str, stream: TextIO) -> None:
+    try:
+        state = cluster.follow(
+            job_id, lambda text: print(printable(text), end="", file=stream, flush=True)
+        )
+    except KeyboardInterrupt:
+        say("No longer following. The job goes on:")
+        _say_commands(cluster, job_id)
+        sys.exit(INTERRUPTED)
+    if state.unexplained:
+        say(
+            f"The job {state.status}: {state.message}\nWhat was stored is kept: submit it again to resume."
+        )
+    sys.exit(state.exit_status)
+
+
+def status(job_id: Id, address: Address = None) -> None:
+    """Show a submitted job's state, and the last line of its log."""
+    from raybeam.cluster.jobs import Cluster
+
+    cluster = Cluster(address)
+    state, lines = cluster.state(job_id), cluster.logs(job_id).splitlines()
+    print(f"status  {state.status}")
+    if state.exit_status is not None:
+        print(f"exit    {state.exit_status}")
+    print(printable(f"out     {state.out}"))
+    print(printable(f"latest  {lines[-1] if lines and not state.unexplained else state.message}"))
+
+
+def logs(
+    job_id: Id,
+    address: Address = None,
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="Until the job ends.")] = False,
+) -> None:
+    """Print a submitted job's log."""
+    from raybeam.cluster.jobs import Cluster
+
+    cluster = Cluster(address)
+    if follow:
+        _follow(cluster, job_id, sys.stdout)
+    print(printable(cluster.logs(job_id)), end="")
+
+
+def stop(job_id: Id, address: Address = None) -> None:
+    """Stop a submitted job. Submitting it again resumes it."""
+    from raybeam.cluster.jobs import Cluster
+
+    cluster = Cluster(address)
+    if not cluster.stop(job_id):
+        say(f"The job had already ended: {cluster.state(job_id).status}.")
+        return
+    state = cluster.follow(job_id, lambda _: None)
+    say(
+        f"The job has {state.status}. Its finished shards are in {state.out}; submit it again to resume."
+    )

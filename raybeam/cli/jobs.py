@@ -1,0 +1,186 @@
+"""`run`, `check` and `init`."""
+
+import json
+import shlex
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from raybeam.cli.messages import INTERRUPTED, duration, say
+from raybeam.cli.printing import print_summary, print_table
+from raybeam.errors import InputError
+
+if TYPE_CHECKING:
+    from raybeam.study.study import Study
+
+Job = Annotated[str, typer.Argument(metavar="JOB", help="A job file, or a bundled job's name.")]
+Realizations = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="In place of the job's count; it also caps each solver's own."),
+]
+NoReport = Annotated[bool, typer.Option("--no-report", help="Do not draw the report.")]
+RetryFailed = Annotated[bool, typer.Option("--retry-failed", help="Redo the rows that failed.")]
+Recompute = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="LABEL", help="Delete this solver's rows and redo them, as after an edit."
+    ),
+]
+
+
+def run(
+    job: Job,
+    out: Annotated[
+        str | None, typer.Option(metavar="DIR|URI", help="The default is results/NAME.")
+    ] = None,
+    workers: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Ray actors; 0 for none. By default, as the work repays."),
+    ] = None,
+    address: Annotated[
+        str | None, typer.Option(metavar="RAY", help="Join a running Ray: auto, or HEAD:6379.")
+    ] = None,
+    realizations: Realizations = None,
+    no_report: NoReport = False,
+    retry_failed: RetryFailed = False,
+    recompute: Recompute = None,
+) -> None:
+    """Run a job, or what its results still lack.
+
+    \b
+    Examples:
+      raybeam run quickstart
+      raybeam run comparison --realizations 10 --workers 4
+      raybeam run my-job.yaml --out s3://my-bucket/study
+    """
+    from raybeam.api import default_out
+    from raybeam.study.resolve import load_study
+
+    study = load_study(job, realizations)
+    out = default_out(study) if out is None else out
+    again = ["raybeam", "run", job, "--out", out]
+    for flag, value in (("workers", workers), ("address", address), ("realizations", realizations)):
+        again += [] if value is None else [f"--{flag}", str(value)]
+    run_and_tell(
+        study,
+        out,
+        shlex.join(again + ["--no-report"] * no_report),
+        workers=workers,
+        address=address,
+        report=not no_report,
+        retry_failed=retry_failed,
+        recompute=recompute or (),
+    )
+
+
+def run_and_tell(study: "Study", out: str, again: str, **settings: Any) -> None:
+    """`again` is the command that resumes it."""
+    from raybeam import api
+    from raybeam.cli.progress import Display
+
+    try:
+        with Display() as display:
+            result = api.run(study, out, progress=display, **settings)
+    except KeyboardInterrupt:
+        say(f"Interrupted. The finished shards are kept in {out}. To resume:\n  {again}")
+        sys.exit(INTERRUPTED)
+    print_summary(result.cells)
+    sys.stdout.flush()
+    for note in result.notes:
+        say(note)
+    say(f"Results: {out} ({result.rows:,} rows, {result.computed:,} new)")
+    if result.report:
+        say(f"Report:  {result.report}")
+    if result.failed:
+        say("`raybeam replay` shows why a row failed, and --retry-failed redoes those that did.")
+        sys.exit(1)
+
+
+def check(
+    job: Job,
+    estimate: Annotated[
+        bool, typer.Option("--estimate", help="Also try a few solves, to tell time and disk.")
+    ] = False,
+    realizations: Realizations = None,
+) -> None:
+    """Validate a job, and list its cells.
+
+    \b
+    Examples:
+      raybeam check my-job.yaml
+      raybeam check comparison --estimate
+    """
+    from raybeam.results.summary import variant_name
+    from raybeam.study.resolve import load_study
+
+    study = load_study(job, realizations)
+    rows = []
+    for point in study.points:
+        network = point.network
+        K, M, antennas = network.shape
+        place = [variant_name(network.key, list(network.swept)), K, M, len(antennas), point.snr_db]
+        for contender in study.contenders:
+            count = study.realizations(network, contender)
+            rows.append(
+                [*place, contender.label, count, study.job.starts, count * study.job.starts]
+            )
+    print_table(
+        ["network", "K", "M", "L", "SNR (dB)", "solver", "realizations", "starts", "rows"], rows
+    )
+    most = "at most " if study.precision else ""
+    print(f"\n{study.name}: {len(rows):,} cell{'s' * (len(rows) > 1)}, {most}{study.rows():,} rows")
+    if estimate:
+        _print_estimate(study)
+
+
+def _print_estimate(study: "Study") -> None:
+    from raybeam.cluster.session import available_cores
+    from raybeam.study.estimate import estimate
+
+    sys.stdout.flush()
+    say("Trying a few solves of each kind.")
+    parts = estimate(study)
+    for contender in study.contenders:
+        own = [part for (_, c), part in parts.items() if c is contender]
+        rows, seconds = sum(part.rows for part in own), sum(part.seconds for part in own)
+        print(f"  {contender.label}: {rows:,.0f} rows, {duration(seconds)} on one core")
+    seconds, cores = sum(part.seconds for part in parts.values()), available_cores()
+    megabytes = sum(part.size for part in parts.values()) / 1e6
+    print(
+        f"Estimate: {duration(seconds)} on one core, {duration(min(seconds, 10 + seconds / cores))} "
+        f"on the {cores} here, and {megabytes:,.{0 if megabytes > 20 else 2}f} MB on disk."
+    )
+
+
+def init(
+    path: Annotated[Path, typer.Argument(metavar="[FILE]", help="Where to write it.")] = Path(
+        "job.yaml"
+    ),
+    schema: Annotated[
+        bool, typer.Option("--schema", help="Only print the JSON Schema of job files.")
+    ] = False,
+) -> None:
+    """Write a commented job to start from, and its schema for editors.
+
+    \b
+    Example:
+      raybeam init my-job.yaml
+    """
+    from raybeam.study.jobfile.starter import SCHEMA_FILE, json_schema, starter_job
+
+    schema_text = json.dumps(json_schema(), indent=1, ensure_ascii=False)
+    if schema:
+        print(schema_text)
+        return
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8") as file:
+            file.write(starter_job())
+        path.with_name(SCHEMA_FILE).write_text(schema_text + "\n", "utf-8")
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another name.") from None
+    say(
+        f"Wrote {path}, and {SCHEMA_FILE} for editors. Next:\n  raybeam run {shlex.quote(str(path))}"
+    )

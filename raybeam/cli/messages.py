@@ -1,0 +1,54 @@
+"""Standard error: messages, warnings and errors. Data goes to standard output."""
+
+import io
+import logging
+import os
+import re
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from raybeam.errors import RaybeamError
+
+INTERRUPTED = 130
+
+
+def printable(text: str) -> str:
+    """Without control characters, by which a file's text could drive the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", " ", text)
+
+
+def say(message: str) -> None:
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+class _Say(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say("Warning: " * (record.levelno >= logging.WARNING) + record.getMessage())
+
+
+def guarded(command: Callable[[], Any]) -> None:
+    """Run a command with the library's messages shown, and its errors without a traceback."""
+    # Arrow's default allocator keeps freed memory, so that a long run would seem to grow.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    logger = logging.getLogger("raybeam")
+    logger.handlers, logger.propagate = [_Say()], False
+    logger.setLevel(logging.INFO)
+    try:
+        command()
+    except RaybeamError as error:
+        say(str(error))
+        sys.exit(error.exit_status)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def duration(seconds: float) -> str:
+    units = ((172_800, "days", 86_400), (5400, "h", 3600), (90, "min", 60), (0, "s", 1))
+    count, unit = next((seconds / size, unit) for least, unit, size in units if seconds >= least)
+    return f"{count:.2g} {unit}" if count < 10 else f"{count:,.0f} {unit}"

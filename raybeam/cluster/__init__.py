@@ -1,0 +1,1 @@
+"""Where shards run: this process, a private local Ray, or a cluster."""

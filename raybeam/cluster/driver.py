@@ -1,0 +1,153 @@
+"""One attempt at a study: claim the folder, compute what it lacks, and record how that went."""
+
+import contextlib
+import logging
+import socket
+import time
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from raybeam.cluster import session
+from raybeam.cluster.interrupts import Interrupts
+from raybeam.cluster.pool import Pool, ThisProcess
+from raybeam.cluster.scheduler import Progress, Scheduler
+from raybeam.errors import InputError, RaybeamError, describe
+from raybeam.results.store import Store
+from raybeam.study.continuation import continue_with
+from raybeam.study.plan import Plan
+from raybeam.study.shard import compile_for
+from raybeam.study.study import Study
+
+logger = logging.getLogger(__name__)
+
+RAY_SECONDS = 10.0  # to start and stop a local Ray
+RAY_LOG = "ray.log"
+SAVE_SECONDS = 30.0
+
+
+@dataclass(frozen=True)
+class Placement:
+    """workers: the most Ray actors, 0 for this process, None to decide by the work."""
+
+    workers: int | None = None
+    address: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and (not isinstance(self.workers, int) or self.workers < 0):
+            raise InputError(f"--workers is {self.workers!r}. Give a whole number, 0 or more.")
+        if self.address and self.workers == 0:
+            raise InputError(
+                "--workers 0 runs in this process, not at --address. Give one of them."
+            )
+        if self.address and self.address.startswith(("http:", "https:")):
+            raise InputError(
+                f"--address {self.address} is a Jobs API. Use `raybeam submit` with it; "
+                "`run` takes auto or HEAD:6379, on a machine of the cluster."
+            )
+
+
+class Attempt:
+    def __init__(
+        self,
+        study: Study,
+        store: Store,
+        interrupts: Interrupts,
+        tell: Callable[[Progress], None],
+        retry_failed: bool,
+        recompute: Collection[str],
+    ) -> None:
+        self.study, self.store, self.interrupts, self._tell = study, store, interrupts, tell
+        self.manifest = continue_with(study, store, recompute)
+        store.tidy()
+        store.save(self.manifest)
+        if retry_failed:
+            store.drop_failed(
+                {c for c, record in self.manifest.cells.items() if record.realizations}
+            )
+        self.plan = Plan(study, store)
+        self.scheduler = Scheduler(self.plan, interrupts, self._on_progress)
+        self._pool: Pool | None = None
+        self._log: list[str] = []
+        self._saved = 0.0
+
+    def run(self, placement: Placement) -> None:
+        record = {
+            "started": _now(),
+            "host": socket.gethostname(),
+            "versions": self.manifest.versions,
+            "workers": placement.workers,
+            "ray": None,
+            "outcome": "unfinished",
+        }
+        self.manifest.attempts.append(record)
+        self._save()
+        try:
+            self._compute(placement)
+            record["outcome"] = "finished"
+        except KeyboardInterrupt:
+            record["outcome"] = "interrupted"
+            raise
+        except Exception as error:
+            record["outcome"] = f"stopped: {describe(error)}"
+            raise
+        finally:
+            record |= {
+                "ended": _now(),
+                "rows": self.plan.done_rows,
+                "failed": self.scheduler.failed,
+            }
+            # On a full disk the first error is the one to show.
+            with self.interrupts.held(), contextlib.suppress(RaybeamError):
+                self._save()
+                if self._log:
+                    text = "\n".join(self._log).encode(errors="replace")
+                    self.store.location.write(RAY_LOG, text + b"\n")
+
+    def _compute(self, placement: Placement) -> None:
+        workers, cores = placement.workers, session.available_cores()
+
+        def ray_repays() -> bool:
+            saving = self.plan.seconds_left() * (1 - 1 / min(cores, self.plan.shards_left()))
+            return workers is None and saving > RAY_SECONDS and not session.is_connected()
+
+        if not workers and not placement.address:
+            self._use(ThisProcess(self.study, isolate=workers is None), ray_repays)
+        if self.plan.finished:
+            return
+        if placement.address:
+            ray = session.cluster_ray(placement.address, self._log, self.interrupts)
+        else:
+            workers = workers or cores
+            for contender in self.study.contenders:
+                compile_for(contender)  # here, where it is announced, and not once in each actor
+            logger.info("Starting Ray with %d worker%s.", workers, "s" * (workers > 1))
+            ray = session.private_ray(workers, self._log, self.interrupts)
+        self.manifest.attempts[-1]["ray"] = "cluster" if placement.address else "local"
+        with ray:
+            from raybeam.cluster.actors import RayPool
+
+            self._use(RayPool(self.study, self.store.location, workers, not placement.address))
+
+    def _use(self, pool: Pool, until: Callable[[], bool] = lambda: False) -> None:
+        self._pool = pool
+        with contextlib.closing(pool):
+            self.scheduler.work(pool, until)
+
+    def _on_progress(self, progress: Progress) -> None:
+        self._tell(progress)
+        # A killed driver cannot save, so the manifest is kept nearly current.
+        unknown = self._pool and self._pool.machines.keys() - self.manifest.machines.keys()
+        if time.monotonic() - self._saved > (1 if unknown else SAVE_SECONDS):
+            self._save()
+
+    def _save(self) -> None:
+        self.manifest.machines |= self._pool.machines if self._pool else {}
+        for cell, count in self.plan.asked.items():
+            self.manifest.cells[cell].realizations = count
+        self.store.save(self.manifest)
+        self._saved = time.monotonic()
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")

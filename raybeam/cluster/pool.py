@@ -1,0 +1,71 @@
+"""What the scheduler asks of a set of workers, and the set that is only this process."""
+
+import socket
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from raybeam.cluster.child import Child
+from raybeam.cluster.host import Lost
+from raybeam.model.arrays import Complex
+from raybeam.results.manifest import this_machine
+from raybeam.study.plan import Plan
+from raybeam.study.shard import Done, Shard, Worker
+from raybeam.study.study import Study
+
+Returned = list[tuple[Shard, Done | Lost]]
+
+
+class Pool(Protocol):
+    """Each worker has at most one shard, which bounds the work in flight."""
+
+    machines: dict[str, dict[str, Any]]  # by node
+
+    @property
+    def workers(self) -> int: ...
+
+    @property
+    def idle(self) -> int: ...
+
+    def resize(self, plan: Plan) -> None: ...
+
+    def submit(self, shard: Shard, measured: Complex | None) -> None: ...
+
+    def collect(self) -> Returned:
+        """Wait a moment for shards to come back."""
+
+    def close(self) -> None: ...
+
+
+@dataclass
+class ThisProcess:
+    """With `isolate`, own solvers run in a child process, whose crash the run survives."""
+
+    study: Study
+    isolate: bool
+    workers = 1
+
+    def __post_init__(self) -> None:
+        self.machines = {socket.gethostname(): this_machine()}
+        self._worker = Worker(self.study, socket.gethostname())
+        self._child = Child(self.study)
+        self._next: tuple[Shard, Complex | None] | None = None
+
+    @property
+    def idle(self) -> int:
+        return int(self._next is None)
+
+    def resize(self, plan: Plan) -> None:
+        pass
+
+    def submit(self, shard: Shard, measured: Complex | None) -> None:
+        self._next = shard, measured
+
+    def collect(self) -> Returned:
+        if self._next is None:
+            return []
+        (shard, measured), self._next = self._next, None
+        isolated = self.isolate and self.study.contenders[shard.contenders[0]].code
+        return [(shard, (self._child if isolated else self._worker).run(shard, measured))]
+
+    def close(self) -> None:
+        self._child.close()

@@ -1,0 +1,1 @@
+"""Stored results: their schema, the atomic store, queries and statistics."""

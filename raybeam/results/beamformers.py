@@ -1,0 +1,21 @@
+"""Stored beamformers, back as arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from raybeam.errors import InputError
+from raybeam.model.arrays import Complex
+
+
+def beamformers_of(row: Mapping[str, Any]) -> list[Complex]:
+    """One Ni×K matrix per sensor, from a row of results: a dict, or a row of a pandas frame."""
+    if not np.ndim(row.get("beamformers_re")):
+        raise InputError(
+            "This row holds no beamformers. Take a row that did not fail, with all its columns, "
+            "from a job with `record: [beamformers]`."
+        )
+    rows = np.asarray(row["beamformer_rows"], int)
+    entries = np.asarray(row["beamformers_re"]) + 1j * np.asarray(row["beamformers_im"])
+    return np.split(entries.reshape(rows.sum(), -1), np.cumsum(rows)[:-1])

@@ -1,0 +1,196 @@
+"""YAML or JSON as dicts, lists and text, with the line of each.
+
+No scalar is given a type here. YAML 1.1 would read `no` as false, `0:5:30` as 330 and `1e-6` as
+text; instead each key's own validator reads the text as the user typed it.
+"""
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from raybeam.errors import InputError
+from raybeam.study import limits
+from raybeam.study.files import check_file, decode
+
+Place = tuple[str | int, ...]
+
+
+class Bare(str):
+    """A scalar that was written without quotes."""
+
+
+class JobError(InputError):
+    """`message` goes on from the name of the key at `place`."""
+
+    def __init__(self, place: Place, message: str) -> None:
+        super().__init__(f"{spell(place)}{'' if message.startswith(':') else ' '}{message}")
+        self.place, self.message = place, message
+
+
+def spell(place: Place) -> str:
+    parts = (f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)
+    return "".join(parts).removeprefix(".") or "the job"
+
+
+@dataclass
+class Document:
+    content: Any
+    name: str | None = None
+    lines: dict[Place, int] = field(default_factory=dict)
+
+    def locate(self, error: JobError) -> str:
+        """The error's message behind its file, and the line of its key or the nearest parent."""
+        if self.name is None:
+            return str(error)
+        places = (error.place[:depth] for depth in range(len(error.place), -1, -1))
+        line = next((self.lines[place] for place in places if place in self.lines), 1)
+        return f"{self.name}:{line}: {error}"
+
+
+def read_document(path: Path) -> Document:
+    check_file(path, limits.JOB_BYTES)
+    text = decode(path.read_bytes())
+    if text.lstrip().startswith("{") and _is_json(text):
+        text = text.replace("\t", " ")  # JSON is YAML, but for its tabs
+    # YAML takes no tab before a comment or the end of a line, where it can mean nothing.
+    text = re.sub(
+        r"(?m)\t[ \t]*+(#|$)|\t[ \t]*+", lambda m: m[0] if m[1] is None else " " + m[1], text
+    )
+    builder = _Builder(str(path), yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)))
+    try:
+        return Document(builder.document(), str(path), builder.lines)
+    except yaml.MarkedYAMLError as error:
+        raise InputError(f"{path}:{_explain(error, text.split(chr(10)))}") from None
+    except yaml.YAMLError:
+        found = re.search(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", text)
+        line = text.count("\n", 0, found.start()) + 1 if found else 1
+        raise InputError(
+            f"{path}:{line}: this is not plain text. Give a YAML or JSON job file; "
+            "`raybeam init` writes one."
+        ) from None
+
+
+def _is_json(text: str) -> bool:
+    try:
+        json.loads(text)
+    except (ValueError, RecursionError):
+        return False
+    return True
+
+
+def _explain(error: yaml.MarkedYAMLError, lines: list[str]) -> str:
+    line = min(error.problem_mark.line if error.problem_mark else 0, len(lines) - 1)
+    if re.match(r" *\t", lines[line]):
+        return f"{line + 1}: the line is indented with a tab. Indent with spaces."
+    begun = error.context_mark.line if error.context_mark else line
+    context = f" {error.context} from line {begun + 1}" if begun != line else ""
+    return (
+        f"{line + 1}: this is not valid YAML: {error.problem}{context}. Check the indentation "
+        "and brackets, and put text that holds ': ', '#' or a backslash in 'single quotes'."
+    )
+
+
+class _Builder:
+    def __init__(self, name: str, events: Iterator[Any]) -> None:
+        self.name, self.events = name, events
+        self.lines: dict[Place, int] = {}
+        self.anchors: dict[str, tuple[Any, int]] = {}
+        self.values = 0
+
+    def refuse(self, event: Any, message: str) -> InputError:
+        return InputError(f"{self.name}:{event.start_mark.line + 1}: {message}")
+
+    def document(self) -> Any:
+        content = None
+        for event in self.events:
+            if isinstance(event, yaml.NodeEvent):
+                if (found := self.build(event, ())) is not None and content is not None:
+                    raise self.refuse(event, "a second job begins here. Keep one job to a file.")
+                content = content if found is None else found
+        if content is None:
+            raise InputError(f"{self.name}:1: the file is empty. `raybeam init` writes a job.")
+        return content
+
+    def build(self, event: Any, place: Place) -> Any:
+        self.lines.setdefault(place, event.start_mark.line + 1)
+        if len(place) > limits.JOB_DEPTH:
+            raise self.refuse(event, f"this is nested over {limits.JOB_DEPTH} deep. Flatten it.")
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self.anchors:
+                raise self.refuse(event, f"*{event.anchor} has no anchor before it. Define it.")
+            value, size = self.anchors[event.anchor]
+            self.count(event, size)
+            return value
+        if event.tag and not re.search(r"^!$|2002:(str|int|float|bool|seq|map)$", event.tag):
+            raise self.refuse(event, f"the tag {event.tag} means nothing here. Quote or drop it.")
+        before = self.values
+        self.count(event, 1)
+        if isinstance(event, yaml.ScalarEvent):
+            value = event.value if event.style else Bare(event.value) if event.value else None
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = self.sequence(place)
+        else:
+            value = self.mapping(place)
+        if event.anchor:
+            self.anchors[event.anchor] = value, self.values - before
+        return value
+
+    def count(self, event: Any, values: int) -> None:
+        self.values += values
+        if self.values > limits.JOB_VALUES:
+            raise self.refuse(
+                event,
+                f"with its aliases expanded the job holds over {limits.JOB_VALUES:,} values. "
+                "Shorten it.",
+            )
+
+    def sequence(self, place: Place) -> list[Any]:
+        items: list[Any] = []
+        events = []
+        while not isinstance(event := next(self.events), yaml.SequenceEndEvent):
+            items.append(self.build(event, (*place, len(items))))
+            events.append(event)
+        if all(isinstance(item, Bare) for item in items):
+            self.check_commas(events, place)
+        return items
+
+    def check_commas(self, events: list[Any], place: Place) -> None:
+        """In [0,5, 1,5] the commas without a space are likely decimal."""
+        pairs = [pair for pair in pairwise(events) if isinstance(pair[0], yaml.ScalarEvent)]
+        tight = [(a, b) for a, b in pairs if b.start_mark.index - a.end_mark.index == 1]
+        spaced = [a for a, b in pairs if b.start_mark.line == a.end_mark.line]
+        for a, b in tight if len(tight) < len(spaced) else []:
+            if a.value.lstrip("+-").isdigit() and getattr(b, "value", "").isdigit():
+                x, y = a.value, b.value
+                message = f"has {x},{y}, which is ambiguous. Write {x}.{y}, or {x}, {y} for two."
+                raise self.refuse(a, f"{spell(place)} {message}")
+
+    def mapping(self, place: Place) -> dict[str, Any]:
+        own: dict[str, Any] = {}
+        while not isinstance(event := next(self.events), yaml.MappingEndEvent):
+            if not isinstance(event, yaml.ScalarEvent):
+                raise self.refuse(event, "a key must be a plain word. Write key: value.")
+            key = event.value.strip()
+            if key in own:
+                first = self.lines[(*place, key)]
+                message = f"is repeated; it is first set on line {first}. Keep one of them."
+                raise self.refuse(event, f"{spell((*place, key))} {message}")
+            self.lines[(*place, key)] = event.start_mark.line + 1
+            own[key] = self.build(next(self.events), (*place, key))
+            if key.isdigit() and own[key] is None:  # {power: 0,5} has the keys "power" and "5"
+                message = (
+                    f"has the ambiguous ',{key}'. Write a decimal point, or [a, b] for a list."
+                )
+                raise self.refuse(event, f"{spell(place)} {message}")
+        merged = own.pop("<<", [])
+        for source in merged if isinstance(merged, list) else [merged]:
+            if not isinstance(source, dict):
+                raise self.refuse(event, "<< merges only mappings. Give it the *alias of one.")
+            own = source | own
+        return own
