@@ -42,7 +42,8 @@ class RunResult:
         return self.out
 
     def __repr__(self) -> str:
-        return f"RunResult({self.out!r}, rows={self.rows}, computed={self.computed}, failed={self.failed})"
+        counts = f"rows={self.rows}, computed={self.computed}, failed={self.failed}"
+        return f"RunResult({self.out!r}, {counts})"
 
 
 def default_out(study: Study) -> str:
@@ -104,5 +105,5 @@ def run(
 
 
 def load(out: str | os.PathLike[str]) -> "pyarrow.dataset.Dataset":
-    """The rows stored in a folder or at a URI. A damaged file is named in a warning, and left out."""
+    """The rows stored in a folder or at a URI. A damaged file is left out, with a warning."""
     return dataset(out)

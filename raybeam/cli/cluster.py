@@ -19,6 +19,7 @@ Address = Annotated[
     ),
 ]
 Id = Annotated[str, typer.Argument(metavar="ID", help="As `raybeam submit` printed it.")]
+_RESUME = "Its finished shards are kept: submit it again, with the same --out, to resume."
 
 
 def submit(
@@ -93,9 +94,7 @@ def _follow(cluster: "Cluster", job_id: str, stream: TextIO) -> None:
         _say_commands(cluster, job_id)
         sys.exit(INTERRUPTED)
     if state.unexplained:
-        say(
-            f"The job {state.status}: {state.message}\nWhat was stored is kept: submit it again to resume."
-        )
+        say(f"The job {state.status}: {state.message}\n{_RESUME}")
     sys.exit(state.exit_status)
 
 
@@ -135,6 +134,4 @@ def stop(job_id: Id, address: Address = None) -> None:
         say(f"The job had already ended: {cluster.state(job_id).status}.")
         return
     state = cluster.follow(job_id, lambda _: None)
-    say(
-        f"The job has {state.status}. Its finished shards are in {state.out}; submit it again to resume."
-    )
+    say(f"The job has {state.status}. {_RESUME}")

@@ -136,6 +136,7 @@ def check(
 
 
 def _print_estimate(study: "Study") -> None:
+    from raybeam.cluster.driver import RAY_SECONDS
     from raybeam.cluster.session import available_cores
     from raybeam.study.estimate import estimate
 
@@ -147,9 +148,10 @@ def _print_estimate(study: "Study") -> None:
         rows, seconds = sum(part.rows for part in own), sum(part.seconds for part in own)
         print(f"  {contender.label}: {rows:,.0f} rows, {duration(seconds)} on one core")
     seconds, cores = sum(part.seconds for part in parts.values()), available_cores()
+    shared = min(seconds, RAY_SECONDS + seconds / cores)
     megabytes = sum(part.size for part in parts.values()) / 1e6
     print(
-        f"Estimate: {duration(seconds)} on one core, {duration(min(seconds, 10 + seconds / cores))} "
+        f"Estimate: {duration(seconds)} on one core, {duration(shared)} "
         f"on the {cores} here, and {megabytes:,.{0 if megabytes > 20 else 2}f} MB on disk."
     )
 
@@ -182,5 +184,6 @@ def init(
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another name.") from None
     say(
-        f"Wrote {path}, and {SCHEMA_FILE} for editors. Next:\n  raybeam run {shlex.quote(str(path))}"
+        f"Wrote {path}, and {SCHEMA_FILE} for editors. Next:\n  "
+        + shlex.join(["raybeam", "run", str(path)])
     )

@@ -24,7 +24,8 @@ def say(message: str) -> None:
 
 class _Say(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say("Warning: " * (record.levelno >= logging.WARNING) + record.getMessage())
+        warns = record.levelno >= logging.WARNING and not hasattr(record, "routine")
+        say("Warning: " * warns + record.getMessage())
 
 
 def guarded(command: Callable[[], Any]) -> None:

@@ -53,7 +53,7 @@ def solve(
     \b
     Examples:
       raybeam solve problem.mat --out beamformers.mat
-      raybeam solve H.mat --axes rx,tx,sensor --source-dim 2 --sensing-snr-db 9 --power 2 --snr-db 10
+      raybeam solve H.mat --axes rx,tx,sensor --source-dim 2 --sensing-snr-db 9 --power 2 --snr-db 0
       raybeam solve my-job.yaml --snr-db 10 --solver cyclic --realization 7
     """
     from raybeam.study import oneoff, problemfile

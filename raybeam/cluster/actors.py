@@ -35,8 +35,8 @@ FAILED_STARTS = 10  # rounds in a row
 
 @ray.remote(num_cpus=1, max_restarts=0)
 class Actor(Host):
-    def start_here(self, *arguments: Any) -> tuple[str, dict[str, Any]]:
-        return self.start(*arguments, node=ray.get_runtime_context().get_node_id()[:8])
+    def node(self) -> str:
+        return f"{super().node()}/{ray.get_runtime_context().get_node_id()[:8]}"
 
 
 @dataclass(eq=False)
@@ -93,7 +93,7 @@ class RayPool:
             self._release(slot)
         for _ in range(wanted - len(self._slots)):
             actor = Actor.options(runtime_env={"env_vars": ONE_THREAD}).remote()  # type: ignore[attr-defined]
-            self._slots.append(_Slot(actor, actor.start_here.remote(*self._arguments)))
+            self._slots.append(_Slot(actor, actor.start.remote(*self._arguments)))
         self._report(now)
 
     def _report(self, now: float) -> None:

@@ -57,9 +57,18 @@ def pack(study: Study, settings: dict[str, Any], folder: Path) -> dict[str, Any]
     (home / ORDER).write_text(json.dumps(order))
     return {
         "working_dir": str(home),
-        "py_modules": [str(folder / name) for names in parts for name in names],
-        "worker_process_setup_hook": "raybeam_hook.note",
-        "env_vars": {SHIPPED: "1", "RAY_JOB_STOP_WAIT_TIME_S": "30", "PYTHONUTF8": "1"},
+        **(
+            {"py_modules": [str(folder / name) for names in parts for name in names]}
+            if parts
+            else {}
+        ),
+        "env_vars": {
+            SHIPPED: "1",
+            "RAY_JOB_STOP_WAIT_TIME_S": "30",
+            "PYTHONUTF8": "1",
+            # The documented `worker_process_setup_hook` reaches only workers that the job starts.
+            "__RAY_WORKER_PROCESS_SETUP_HOOK_ENV_VAR": "raybeam_hook.note",
+        },
     }
 
 

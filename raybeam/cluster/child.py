@@ -22,7 +22,7 @@ class Child:
 
     def _start(self) -> None:
         ours, theirs = socket.socketpair()
-        serve = "import sys; sys.path.insert(0, sys.argv[1]); import raybeam.cluster.child as c; c.serve()"
+        serve = f"import sys; sys.path.insert(0, sys.argv[1]); import {__name__} as m; m.serve()"
         with theirs:
             self._process = subprocess.Popen(
                 [

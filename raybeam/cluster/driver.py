@@ -100,7 +100,7 @@ class Attempt:
             # On a full disk the first error is the one to show.
             with self.interrupts.held(), contextlib.suppress(RaybeamError):
                 self._save()
-                if self._log:
+                if record["ray"]:
                     text = "\n".join(self._log).encode(errors="replace")
                     self.store.location.write(RAY_LOG, text + b"\n")
 

@@ -34,8 +34,11 @@ def _watchdog(seconds: float | None) -> None:
 
 
 class Host:
+    def node(self) -> str:
+        return socket.gethostname()
+
     def start(
-        self, study: Study, out: str | None, paths: list[str], home: str | None, node: str = ""
+        self, study: Study, out: str | None, paths: list[str], home: str | None
     ) -> tuple[str, dict[str, Any]]:
         """Returns the node's name and what it is. With `out`, files are staged there directly.
 
@@ -44,7 +47,7 @@ class Host:
         sys.path += [path for path in paths if path not in sys.path]
         if home:
             os.environ["HOME"] = home
-        self._node = socket.gethostname() + (f"/{node}" if node else "")
+        self._node = self.node()
         self._worker = Worker(study, self._node, _watchdog)
         self._location = Location(out) if out else None
         return self._node, this_machine()

@@ -10,7 +10,7 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class Interrupts:
-    """Within the `with` block, the first signal raises KeyboardInterrupt, and later ones nothing."""
+    """In the `with` block the first signal raises KeyboardInterrupt, and later ones nothing."""
 
     def __init__(self) -> None:
         self._received = self._held = False

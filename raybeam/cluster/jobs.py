@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import re
 import secrets
 import tempfile
 import time
@@ -116,6 +117,7 @@ class Cluster:
         exits = {"succeeded": 0, "stopped": 130, "failed": code if code in (2, 130) else 1}
         # The message goes on with the last lines of the log, which the caller has.
         message = (info.message or "").partition(", last available logs")[0]
+        message = re.sub(r"(?m)^(.*Traceback \(most.*|  .*|)\n", "", message).strip()
         out, unexplained = (
             (info.metadata or {}).get("out", ""),
             status == "failed" and code not in (1, 2, 130),

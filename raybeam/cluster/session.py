@@ -6,6 +6,7 @@ Ray reads much of its environment when first imported, so it is imported only in
 import contextlib
 import logging
 import os
+import re
 import secrets
 import socket
 import sys
@@ -137,7 +138,7 @@ def unauthorised(address: str) -> RaybeamError:
 @contextlib.contextmanager
 def _own_token() -> Iterator[None]:
     """Ray keeps the first token that it reads for the life of the process."""
-    from ray._raylet import AuthenticationTokenLoader
+    from ray._private.authentication.authentication_token_setup import AuthenticationTokenLoader
 
     AuthenticationTokenLoader.instance().reset_cache()
     try:
@@ -193,6 +194,9 @@ def _end(processes: list[psutil.Process]) -> None:
 def _worker_output(folder: Path) -> list[str]:
     files = [*folder.glob("worker-*"), *folder.glob("raylet.err"), *folder.glob("gcs_server.err")]
     texts = {path.name: path.read_bytes()[-50_000:].decode(errors="replace") for path in files}
+    texts = {
+        name: re.sub(r"(?m)^:\w+:.*\n", "", text) for name, text in texts.items()
+    }  # Ray's tags
     return [f"--- {name}\n{text}" for name, text in texts.items() if text]
 
 

@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from raybeam.errors import InputError
 
-Complex = NDArray[np.complex128]
-Real = NDArray[np.float64]
+# Of complex128 and of float64. NumPy's annotations lose the element type in most operations.
+Complex = NDArray[Any]
+Real = NDArray[Any]
 
 # Relative to the largest entry: wide enough for a covariance estimated in single precision.
 ROUNDING = 1e-6

@@ -128,7 +128,7 @@ class Canvas:
         xs, ys = np.array(x, float), np.array(y, float)
         # Staggered, so that the markers of lines that coincide all show.
         every = None if len(xs) <= 1.5 * MARKERS else (0.023 * (len(self._legend) % 5), 1 / MARKERS)
-        (drawn,) = self.axes.plot(xs, ys, **{"markevery": every} | style)
+        (drawn,) = self.axes.plot(xs, ys, markevery=every, **style)
         if label is not None:
             self._legend.append((drawn, label))
         if half is not None and np.isfinite(width := np.array(half, float)).any():

@@ -119,6 +119,8 @@ class Figures:
         for count, line in (lines | {last: style}).items():
             at = [(t.mi_bits[t.index(count)], t.ci95_bits[t.index(count)]) for t in traces]
             label = f"{count} iteration{'s' * (count > 1)}" if count else "random start"
+            if count == last and all(c.converged == c.rows - c.failed for c in cells):
+                label = "converged"
             canvas.line(x, [y for y, _ in at], [half for _, half in at], label, line)
         caption = f"Mean MI over {_counts(cells)} realizations, after so many iterations. {_BANDS}"
         return canvas.finish(f"mi-vs-snr-by-iterations-{first.solver}", caption)
@@ -131,7 +133,7 @@ class Figures:
             t = self.traces[cell.cell]
             # A solver that stops by itself, or never moves, holds its value to the end.
             holds = not cell.most_iterations or cell.converged == cell.rows - cell.failed
-            tail = np.linspace(t.iterations[-1], last, 30)[1:] if holds else []
+            tail = np.linspace(t.iterations[-1], last, 30 if holds else 0)[1:]
             y, half = (
                 np.pad(values, (0, len(tail)), "edge") for values in (t.mi_bits, t.ci95_bits)
             )
@@ -210,7 +212,7 @@ class Figures:
 
 
 def _iteration_axis(canvas: Canvas, last: int) -> None:
-    if last > 100:
+    if last > 200:
         canvas.axes.set_xscale("symlog", linthresh=1, linscale=0.3)
         canvas.axes.xaxis.set_major_formatter("{x:g}")
         canvas.axes.xaxis.set_minor_locator(NullLocator())

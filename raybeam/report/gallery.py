@@ -1,5 +1,6 @@
 """Which figures a study gets."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -57,10 +58,10 @@ class Gallery:
         for column in swept:
             others = [name for name in swept if name != column]
             usable = [cell for cell in cells if cell.key[column] is not None]
-            (slice_,) = spread(
-                list(grouped(usable, lambda c: variant_name(c.key, others)).items()), 1
-            )  # noqa: B023
-            title, own = slice_
+            lines = defaultdict(list)
+            for cell in usable:
+                lines[variant_name(cell.key, others)].append(cell)
+            ((title, own),) = spread(list(lines.items()), 1)
             for snr_db, line in self._at_snrs(own, 1 if len(swept) > 1 else 3):
                 if any(cell.realizations for cell in line):
                     yield _at(self.draw.against_sweep(line, column, title), snr_db)
@@ -81,6 +82,10 @@ class Gallery:
             if moving := [c for c in point if c.cell in self.traces and c.most_iterations]:
                 yield _at(self.draw.wall_time(moving), snr_db)
             yield _at(self.draw.distribution(point, self.quantiles), snr_db)
+            # Beside the random baseline the others' curves are one steep line.
+            if 1 < len(solvers := [c for c in point if c.most_iterations]) < len(point):
+                closer = self.draw.distribution(solvers, self.quantiles)
+                yield _at(replace(closer, name="cdf-solvers"), snr_db)
 
     def _across_snr(self, cells: Cells) -> Iterator[Picture]:
         moving = [cell for cell in cells if cell.most_iterations]

@@ -66,7 +66,8 @@ def guarantees(cells: list[CellSummary]) -> list[str]:
     for (variant, solver), group in gaps.items():
         group.sort(key=lambda cell: cell.gap_percent or 0)
         best, worst = group[0], group[-1]
-        sentence = f"{variant}: the mean of {solver} is at most {worst.gap_percent:.2f}% below the global optimum"
+        sentence = f"{variant}: the mean of {solver} is at most {worst.gap_percent:.2f}% "
+        sentence += "below the global optimum"
         if len(group) > 1:
             sentence += f" at every SNR, and at most {best.gap_percent:.2f}% at {best.snr_db:g} dB"
         sentences.append(sentence + ".")

@@ -11,7 +11,7 @@ from raybeam.model.arrays import Complex
 
 def beamformers_of(row: Mapping[str, Any]) -> list[Complex]:
     """One Ni×K matrix per sensor, from a row of results: a dict, or a row of a pandas frame."""
-    if not np.ndim(row.get("beamformers_re")):
+    if not np.ndim(row.get("beamformers_re", 0)):
         raise InputError(
             "This row holds no beamformers. Take a row that did not fail, with all its columns, "
             "from a job with `record: [beamformers]`."

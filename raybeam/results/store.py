@@ -127,7 +127,7 @@ def _good_blocks(file: ShardFile, good: np.ndarray) -> Iterator[tuple[int, range
     """Cover the good rows with blocks: each one's first row, realizations and starts."""
     width = len(file.starts)
     grid = good.reshape(-1, width)
-    whole = grid.all(axis=1)
+    whole = np.asarray(grid.all(axis=1))
     for first, stop in _stretches(whole):
         yield first * width, file.realizations[first:stop], file.starts
     for r in np.flatnonzero(~whole).tolist():

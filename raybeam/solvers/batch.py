@@ -81,7 +81,9 @@ class Socp:
 
         def read() -> list[Complex]:
             Z = np.hsplit(conic.unstacked(np.asarray(self.Z.value)), len(Q))
-            return [Qi @ Zi / max(1.0, np.linalg.norm(Zi)) for Qi, Zi in zip(Q, Z, strict=True)]
+            return [
+                Qi @ Zi / max(1.0, float(np.linalg.norm(Zi))) for Qi, Zi in zip(Q, Z, strict=True)
+            ]
 
         before, slack = error(link.Y), ACCURACY * len(Lw)
 

@@ -128,7 +128,7 @@ def _root_of(module: str, folder: Path) -> Path:
         beside = importlib.machinery.PathFinder.find_spec(top, [str(folder), str(Path.cwd())])
         with contextlib.suppress(ValueError):
             spec = beside if beside and beside.origin else importlib.util.find_spec(top) or beside
-    places = (spec.submodule_search_locations or [spec.origin]) if spec else []
+    places = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
     for place in places:
         if place and Path(place).exists():
             return Path(place).absolute().parent

@@ -109,7 +109,7 @@ def _differences(key: str, old: Any, new: Any) -> Iterator[str]:
             yield from _differences(inner, old.get(name, _UNSET), new.get(name, _UNSET))
     elif old != new:
         if key == "channel.content":
-            yield "channel reads other numbers: its file's content, variable, axes or select changed"
+            yield "channel reads other numbers: its file's content, axes or selection changed"
         elif key == "source":
             yield "the source code has changed"
         else:

@@ -34,7 +34,8 @@ class _Trial:
 
 def estimate(study: Study) -> dict[tuple[Network, Contender], Estimate]:
     """Each SNR takes after the nearest of the few that are tried."""
-    snrs, found = sorted(study.job.snr_db), {}
+    snrs = sorted(study.job.snr_db)
+    found: dict[tuple[Network, Contender], Estimate] = {}
     tried = {snrs[round(k * (len(snrs) - 1) / (TRIAL_SNRS - 1))] for k in range(TRIAL_SNRS)}
     for network in study.networks:
         trials = {

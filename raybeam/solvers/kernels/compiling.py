@@ -24,6 +24,12 @@ logger = logging.getLogger(__name__)
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+@functools.cache
+def _announce(message: str) -> None:
+    """A warning, since Python shows those even to a program that has not set up logging."""
+    logger.warning(message, extra={"routine": True})
+
+
 def kernel(function: F) -> F:
     """Compile a function that only other kernels call."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
@@ -146,7 +152,7 @@ class _Cache(caching.FunctionCache):
         with contextlib.suppress(Exception):  # a damaged entry is compiled again
             if (found := super().load_overload(sig, target_context)) is not None:
                 return found
-        logger.info("Compiling a solver for this machine. This takes some seconds, once.")
+        _announce("Compiling the solvers for this machine. This takes up to half a minute, once.")
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -158,4 +164,4 @@ class _Cache(caching.FunctionCache):
 
 class _NoCache(caching.NullCache):
     def load_overload(self, sig: Any, target_context: Any) -> None:
-        logger.info("Compiling a solver. Set NUMBA_CACHE_DIR to a writable folder to keep it.")
+        _announce("Compiling the solvers. Set NUMBA_CACHE_DIR to a writable folder to keep them.")

@@ -124,9 +124,7 @@ def _check_names(axes: list[str], sizes: tuple[int, ...], select: dict[str, list
 
 def _arrange(array: np.ndarray, axes: list[str], select: dict[str, list[int]]) -> np.ndarray:
     """The selected entries, with one axis for each of ROLES."""
-    array = array[
-        tuple(slice(None) if a in ROLES else select.get(a, [0])[0] for a in axes) + (...,)
-    ]
+    array = array[*(slice(None) if a in ROLES else select.get(a, [0])[0] for a in axes), ...]
     kept = [axis for axis in axes if axis in ROLES]
     groups = [[k for k, axis in enumerate(kept) if axis == role] for role in ROLES]
     lengths = [math.prod(array.shape[k] for k in group) for group in groups]

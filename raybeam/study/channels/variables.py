@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -75,7 +76,7 @@ def densify(array: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.n
                 place(part[index], (*at, *index))
             return
         part = part.reshape(*part.shape, *[1] * (len(shape) - len(at) - part.ndim))
-        corner = (*at, *map(slice, part.shape), ...)
+        corner: Any = (*at, *map(slice, part.shape), ...)
         if names := _parts(part.dtype):
             values[corner].real, values[corner].imag = part[names[0]], part[names[1]]
         else:

@@ -96,6 +96,10 @@ def _explain(error: yaml.MarkedYAMLError, lines: list[str]) -> str:
     )
 
 
+def _line(event: Any) -> int:
+    return event.start_mark.line + 1
+
+
 class _Builder:
     def __init__(self, name: str, events: Iterator[Any]) -> None:
         self.name, self.events = name, events
@@ -104,7 +108,7 @@ class _Builder:
         self.values = 0
 
     def refuse(self, event: Any, message: str) -> InputError:
-        return InputError(f"{self.name}:{event.start_mark.line + 1}: {message}")
+        return InputError(f"{self.name}:{_line(event)}: {message}")
 
     def document(self) -> Any:
         content = None
@@ -118,7 +122,7 @@ class _Builder:
         return content
 
     def build(self, event: Any, place: Place) -> Any:
-        self.lines.setdefault(place, event.start_mark.line + 1)
+        self.lines.setdefault(place, _line(event))
         if len(place) > limits.JOB_DEPTH:
             raise self.refuse(event, f"this is nested over {limits.JOB_DEPTH} deep. Flatten it.")
         if isinstance(event, yaml.AliasEvent):
@@ -181,7 +185,7 @@ class _Builder:
                 first = self.lines[(*place, key)]
                 message = f"is repeated; it is first set on line {first}. Keep one of them."
                 raise self.refuse(event, f"{spell((*place, key))} {message}")
-            self.lines[(*place, key)] = event.start_mark.line + 1
+            self.lines[(*place, key)] = _line(event)
             own[key] = self.build(next(self.events), (*place, key))
             if key.isdigit() and own[key] is None:  # {power: 0,5} has the keys "power" and "5"
                 message = (
