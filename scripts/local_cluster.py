@@ -71,7 +71,8 @@ class LocalCluster:
         return self
 
     def add_node(self) -> subprocess.Popen[bytes]:
-        return self._start(f"--address={self.ray_address}", "--num-cpus=1")
+        own = f"--temp-dir={self.home}/{len(self.nodes)}"
+        return self._start(f"--address={self.ray_address}", "--num-cpus=1", own)
 
     def _start(self, *options: str) -> subprocess.Popen[bytes]:
         environment = {

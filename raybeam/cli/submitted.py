@@ -3,7 +3,6 @@
 import shlex
 import socket
 import sys
-from pathlib import Path
 
 from raybeam.cli.messages import guarded, say
 from raybeam.errors import RaybeamError
@@ -21,7 +20,7 @@ def _run() -> None:
         raise RaybeamError(
             f"The head lacks a package that raybeam needs ({error}). Submit again with --install."
         ) from None
-    study, settings = unpack(Path(__file__).parents[2])
+    study, settings = unpack()
     location = Location(settings.pop("out"))
     if location.remote:
         out = location.given

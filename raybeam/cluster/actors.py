@@ -20,6 +20,7 @@ from raybeam.cluster.pool import Returned
 from raybeam.errors import RaybeamError, describe
 from raybeam.model.arrays import Complex
 from raybeam.results.location import Location
+from raybeam.results.manifest import source_digest
 from raybeam.study.plan import Plan
 from raybeam.study.shard import Done, Shard
 from raybeam.study.study import Study
@@ -150,7 +151,13 @@ class RayPool:
             raise answer
         if shard and isinstance(answer, Done):
             return [(shard, answer)]
-        self.machines[answer[0]], self._failed_starts = answer[1], 0
+        node, machine = answer
+        if not self._private and machine["versions"]["source"] != source_digest():
+            raise RaybeamError(
+                f"The node {node} imported another copy of raybeam than this run's. "
+                "Start the run from a folder that holds no checkout of raybeam."
+            )
+        self.machines[node], self._failed_starts = machine, 0
         return []
 
     def _release(self, slot: _Slot) -> None:

@@ -1,7 +1,6 @@
 """What `submit` ships: raybeam's own code, the resolved job, and all that it read from files."""
 
 import importlib.metadata
-import importlib.util
 import json
 import re
 import shutil
@@ -17,7 +16,7 @@ from raybeam.study.jobfile.document import Document
 from raybeam.study.resolve import resolve
 from raybeam.study.study import Study
 
-ORDER = "raybeam_order.json"
+ORDER = "raybeam_order"
 PART_ENTRIES = 2**22  # 64 MiB: the Jobs API takes no package over 100 MiB
 MOST_PARTS = 32  # Ray's head keeps them all in memory
 
@@ -28,17 +27,16 @@ _HOOK = """import os, sys
 def note():
     os.environ["RAYBEAM_PYTHON"] = sys.executable
 """
-ENTRYPOINT = '"${RAYBEAM_PYTHON:-python}" -u -m raybeam.cli.submitted'
+# It starts in /, since the folder where Ray was started may hold another raybeam.
+ENTRYPOINT = 'cd / && exec "${RAYBEAM_PYTHON:-python}" -u -m raybeam.cli.submitted'
 
 
 def pack(study: Study, settings: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Fill `folder`, and return the Ray runtime environment that ships it."""
     assert study.inputs
     inputs, arrays = study.inputs.pack()
-    home = folder / "job"
     skip = shutil.ignore_patterns("__pycache__", "jobs")
-    shutil.copytree(Path(__file__).parents[1], home / "raybeam", ignore=skip)
-    (home / "raybeam_hook.py").write_text(_HOOK)
+    shutil.copytree(Path(__file__).parents[1], folder / "raybeam", ignore=skip)
     if sum(-(-array.size // PART_ENTRIES) for array in arrays) > MOST_PARTS:
         raise InputError(
             f"The job's channels are over the {MOST_PARTS * PART_ENTRIES // 2**26} GiB that can be "
@@ -49,39 +47,42 @@ def pack(study: Study, settings: dict[str, Any], folder: Path) -> dict[str, Any]
         parts.append([])
         for first in range(0, array.size, PART_ENTRIES):
             name = f"raybeam_channels_{index}_{first}"
-            (folder / name).mkdir()
-            (folder / name / "__init__.py").touch()
-            np.save(folder / name / "part.npy", array.ravel()[first : first + PART_ENTRIES])
+            np.save(
+                _package(folder, name) / "part.npy", array.ravel()[first : first + PART_ENTRIES]
+            )
             parts[-1].append(name)
     order = {"job": study.resolved_job(), "inputs": inputs, "parts": parts, "settings": settings}
-    (home / ORDER).write_text(json.dumps(order))
+    (_package(folder, ORDER, _HOOK) / "order.json").write_text(json.dumps(order))
     return {
-        "working_dir": str(home),
-        **(
-            {"py_modules": [str(folder / name) for names in parts for name in names]}
-            if parts
-            else {}
-        ),
+        # Not a working_dir: nodes on one machine delete that under each other as they unpack it.
+        "py_modules": [str(package) for package in sorted(folder.iterdir())],
         "env_vars": {
             SHIPPED: "1",
             "RAY_JOB_STOP_WAIT_TIME_S": "30",
             "PYTHONUTF8": "1",
             # The documented `worker_process_setup_hook` reaches only workers that the job starts.
-            "__RAY_WORKER_PROCESS_SETUP_HOOK_ENV_VAR": "raybeam_hook.note",
+            "__RAY_WORKER_PROCESS_SETUP_HOOK_ENV_VAR": f"{ORDER}.note",
         },
     }
 
 
-def unpack(home: Path) -> tuple[Study, dict[str, Any]]:
+def _package(folder: Path, name: str, code: str = "") -> Path:
+    (folder / name).mkdir()
+    (folder / name / "__init__.py").write_text(code)
+    return folder / name
+
+
+def unpack() -> tuple[Study, dict[str, Any]]:
     """On the head: the study, and the settings of the run."""
 
-    def part(name: str) -> np.ndarray:
-        spec = importlib.util.find_spec(name)
-        assert spec and spec.origin
-        return np.load(Path(spec.origin).with_name("part.npy"), mmap_mode="r")
+    def shipped(package: str, name: str) -> Path:
+        return Path(str(importlib.import_module(package).__file__)).with_name(name)
 
-    order = json.loads((home / ORDER).read_text())
-    arrays = [np.concatenate([part(name) for name in names]) for names in order["parts"]]
+    order = json.loads(shipped(ORDER, "order.json").read_text())
+    arrays = [
+        np.concatenate([np.load(shipped(name, "part.npy"), mmap_mode="r") for name in names])
+        for names in order["parts"]
+    ]
     return resolve(Document(order["job"]), Inputs.unpack(order["inputs"], arrays)), order[
         "settings"
     ]

@@ -1,5 +1,7 @@
 """`manifest.json`: what the rows mean, and how they were made."""
 
+import functools
+import hashlib
 import importlib.metadata
 import json
 import os
@@ -78,9 +80,24 @@ def read_manifest(location: Location) -> Manifest | None:
     )
 
 
+@functools.cache
+def source_digest() -> str:
+    """Tells two checkouts with one version number apart."""
+    package, digest = Path(__file__).parents[1], hashlib.sha256()
+    for path in sorted(package.rglob("*.py")):
+        if path.parent != package / "jobs":
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
 def versions() -> dict[str, str]:
     packages = {name: importlib.metadata.version(name) for name in PACKAGES}
-    return {"raybeam": __version__, "python": platform.python_version(), **packages}
+    return {
+        "raybeam": __version__,
+        "source": source_digest(),
+        "python": platform.python_version(),
+        **packages,
+    }
 
 
 def this_machine() -> dict[str, Any]:

@@ -1,0 +1,32 @@
+import logging
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+from raybeam.cli.main import main
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS", "RAY_AUTH_TOKEN"):
+        monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch):
+    """Run the command in this process."""
+
+    def run(*arguments):
+        logger = logging.getLogger("raybeam")
+        before = logger.handlers, logger.propagate, logger.level
+        monkeypatch.setattr(sys, "argv", ["raybeam", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        logger.handlers, logger.propagate = before[:2]
+        logger.setLevel(before[2])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=ended.value.code or 0, out=out, err=err)
+
+    return run
