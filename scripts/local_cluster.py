@@ -60,7 +60,7 @@ class LocalCluster:
                 "--head",
                 f"--port={port}",
                 f"--dashboard-port={dashboard}",
-                f"--temp-dir={self.home}",
+                f"--temp-dir={self.home}/0",
             ]
             self._start(*head, "--num-cpus=0", "--dashboard-host=127.0.0.1")
             for _ in range(self._count):

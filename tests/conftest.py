@@ -3,6 +3,7 @@ import sys
 from types import SimpleNamespace
 
 import pytest
+from studies import STARTED
 
 from raybeam.cli.main import main
 
@@ -12,6 +13,10 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS", "RAY_AUTH_TOKEN"):
         monkeypatch.delenv(name, raising=False)
+    yield
+    while STARTED:
+        with STARTED.pop() as process:
+            process.terminate()
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ import raybeam
 from raybeam.results.schema import ROW_KEY
 
 ROOT = Path(__file__).parents[1]
+STARTED = []  # a test that fails must not leave these running
 NETWORK = {
     "name": "small",
     "source_dim": 2,
@@ -62,7 +63,8 @@ def start(*arguments, **options):
     """The command as a process of its own, in its own group as under a terminal."""
     command = [sys.executable, "-m", "raybeam", *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen(command, text=True, start_new_session=True, **pipes | options)
+    STARTED.append(subprocess.Popen(command, text=True, start_new_session=True, **pipes | options))
+    return STARTED[-1]
 
 
 def finish(process, status=0):

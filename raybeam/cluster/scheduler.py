@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from raybeam.cluster.host import Lost
+from raybeam.cluster.host import GRACE_SECONDS, Lost
 from raybeam.cluster.interrupts import Interrupts
 from raybeam.cluster.pool import Pool
 from raybeam.results.store import Parcel
@@ -82,7 +82,7 @@ class Scheduler:
         if shard.rows > 1:
             self.plan.put_back(shard, narrow(shard))
             return
-        hung = lost.seconds > limit
+        hung = lost.seconds > limit + GRACE_SECONDS
         self._strikes[shard] += 2 if hung else 1
         if self._strikes[shard] < STRIKES:
             self.plan.put_back(shard, [shard])

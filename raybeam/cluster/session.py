@@ -101,7 +101,7 @@ def private_ray(cpus: int, log: list[str], interrupts: Interrupts) -> Iterator[N
                         num_gpus=0,
                         include_dashboard=False,
                         object_store_memory=max(2**27, 4 * cpus * SHARD_BYTES),
-                        _temp_dir=scratch,
+                        _temp_dir=f"{scratch}/r",  # Ray opens it to all users; its parent stays shut
                     )
                 yield
             finally:
@@ -109,7 +109,7 @@ def private_ray(cpus: int, log: list[str], interrupts: Interrupts) -> Iterator[N
                     started = _ray_processes(others, scratch)
                     ray.shutdown()
                     _end(started)
-                    log += _worker_output(Path(scratch, "session_latest", "logs"))
+                    log += _worker_output(Path(scratch, "r", "session_latest", "logs"))
 
 
 def _init(**options: Any) -> None:

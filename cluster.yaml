@@ -1,0 +1,68 @@
+# An autoscaling cluster on AWS. From the root of this checkout:
+#
+#   ray up cluster.yaml          # starts machines, which cost money until `ray down cluster.yaml`
+#   ray dashboard cluster.yaml   # tunnels the Jobs API to http://localhost:8265 through SSH
+#
+# docs/clusters.md has the rest.
+cluster_name: raybeam
+max_workers: 16
+upscaling_speed: 2.0
+idle_timeout_minutes: 3
+
+# `ray up` copies your token to every node.
+auth_mode: token
+
+provider:
+  type: aws
+  region: us-west-2
+  cache_stopped_nodes: false
+  # No security_group: Ray's own admits only SSH from outside the cluster.
+
+auth:
+  ssh_user: ubuntu
+
+head_node_type: head
+available_node_types:
+  head:
+    resources: {CPU: 0}       # it runs the driver, and no solver
+    node_config:
+      InstanceType: m7a.xlarge
+      ImageId: &image resolve:ssm:/aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id
+      BlockDeviceMappings:
+        - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 200, VolumeType: gp3}}
+  spot:
+    min_workers: 0
+    max_workers: 16
+    resources: {}
+    node_config:
+      InstanceType: c7a.4xlarge   # 16 whole cores with AVX-512
+      ImageId: *image
+      InstanceMarketOptions: {MarketType: spot}
+      BlockDeviceMappings:
+        - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 30, VolumeType: gp3}}
+      # With --out s3://…, workers write to the bucket themselves. Give them an instance profile
+      # that may, and let the head's role pass it on (iam:PassRole):
+      # IamInstanceProfile: {Name: my-bucket-writer}
+
+file_mounts:
+  ~/raybeam-source: .
+rsync_exclude: ["**/.git", "**/.venv", "**/__pycache__", "/results", "**/.*_cache"]
+
+setup_commands:
+  # Retried, since a new machine's own updates hold apt's lock for a while.
+  - for try in $(seq 30); do sudo apt-get update -q && sudo apt-get install -qy python3-venv && break; sleep 10; done
+  - ~/raybeam-source/scripts/venv run
+  - grep -q raybeam-source ~/.bashrc || echo 'export PATH=~/raybeam-source/.venv/bin:$PATH' >> ~/.bashrc
+
+head_setup_commands:
+  - ~/raybeam-source/.venv/bin/python -m pip install boto3
+
+head_start_ray_commands:
+  - ray stop
+  - >-
+    ulimit -n 65536; ray start --head --port=6379 --dashboard-host=127.0.0.1 --disable-usage-stats
+    --autoscaling-config=~/ray_bootstrap_config.yaml
+
+worker_start_ray_commands:
+  - ray stop
+  - ulimit -n 65536; ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats

@@ -1,0 +1,246 @@
+"""`submit` to a real head with two worker nodes, and an S3 server, all on loopback."""
+
+import http.server
+import json
+import os
+import subprocess
+import sys
+import threading
+import urllib.request
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from cases import gaussian
+from local_cluster import LocalCluster, free_port
+from studies import (
+    ROOT,
+    descendants,
+    finish,
+    gated_job,
+    job,
+    manifest,
+    rows,
+    save,
+    shard_count,
+    start,
+    undisturbed,
+    wait_for,
+)
+
+AWS = {
+    "AWS_ACCESS_KEY_ID": "dummy",
+    "AWS_SECRET_ACCESS_KEY": "dummy-secret",
+    "AWS_DEFAULT_REGION": "us-east-1",
+    "AWS_EC2_METADATA_DISABLED": "true",
+}
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with LocalCluster(environment=AWS) as running:
+        yield running
+
+
+@pytest.fixture
+def ask(cluster):
+    """Start a command that talks to the cluster."""
+
+    def command(*arguments, **changes):
+        environment = os.environ | cluster.client_environment | changes
+        return start(*arguments, "--address", cluster.address, env=environment)
+
+    return command
+
+
+def actors(node):
+    return descendants(node.pid, "ray::Actor")
+
+
+def test_submit_ships_the_job_its_files_and_raybeam(cluster, ask, tmp_path):
+    folder = Path("my job")
+    folder.mkdir()
+    np.save(folder / "h é.npy", gaussian(np.random.default_rng(0), 40, 3, 2, 2))
+    (folder / "share.txt").write_text("0.5")
+    (folder / "shipped_helper.py").write_text(
+        "import pathlib\nSHARE = float(pathlib.Path(__file__).with_name('share.txt').read_text())"
+    )
+    (folder / "mine.py").write_text(
+        "from shipped_helper import SHARE\ndef mine(problem, start):\n"
+        "    assert start[0][0, 0].real < 0.5\n    yield [SHARE * F for F in start]"
+    )
+    channel = {"file": "h é.npy", "axes": ["realization", "rx", "sensor", "tx"]}
+    solvers = ["lbfgs", {"name": "mine.py:mine", "files": ["share.txt"]}]
+    path = save(
+        job({"channel": channel, "antennas": 2}, solvers=solvers, realizations=40), "my job/j.json"
+    )
+    expected = undisturbed(path)
+    job_id = finish(ask("submit", path, "--out", "relative/out", "--no-wait"))[0].strip()
+    folder.rename("gone")  # the nodes must do without the originals
+
+    log = finish(ask("logs", job_id, "--follow"), status=1)[0]
+    out = cluster.home / "relative/out"
+    assert f"Writing to {out}. To bring the results home" in log
+    assert "rows failed" in log
+    assert rows(out) == expected
+    assert (out / "report/index.html").is_file()
+    assert finish(ask("status", job_id))[0].split()[:4] == ["status", "failed", "exit", "1"]
+    token = (cluster.home / "token").read_text()
+    assert token not in log + (out / "manifest.json").read_text()
+    assert manifest(out)["inputs"] == manifest("undisturbed")["inputs"]
+
+    # A refusal on the head comes back as its exit status.
+    _, err = finish(ask("submit", save(job(seed=2)), "--out", out), status=2)
+    assert "seed was 1 and is now 2" in err
+
+
+def test_the_pool_follows_nodes_that_die_and_join(cluster, ask, tmp_path):
+    path, expected = gated_job(realizations=1500)
+    out = tmp_path / "out"
+    follower = ask("submit", path, "--out", out, "--no-report")
+    job_id = follower.stdout.readline().strip()
+    nodes = [node for node in cluster.nodes[1:] if node.poll() is None]
+    wait_for(lambda: all(map(actors, nodes)) and shard_count() > 4, follower)
+    follower.kill()  # the job outlives its terminal
+    follower.communicate()
+
+    def log():
+        return finish(ask("logs", job_id))[0]
+
+    for node in nodes:
+        cluster.kill(node)
+    wait_for(lambda: "Waiting for resources" in log())
+    assert "Workers now: 2, of 12 asked for" in log()  # what the autoscaler sees
+    before, joined = shard_count(), [cluster.add_node(), cluster.add_node()]
+    wait_for(lambda: all(map(actors, joined)) and shard_count() > before)
+
+    finish(ask("stop", job_id))
+    assert "stopped" in finish(ask("status", job_id))[0]
+    assert manifest()["attempts"][-1]["outcome"] == "interrupted"
+
+    follower = ask("submit", path, "--out", out, "--no-report", "--workers", 1)
+    before = shard_count()
+    wait_for(lambda: shard_count() > before, follower)
+    assert sum(len(actors(node)) for node in joined) == 1
+    descendants(cluster.nodes[0].pid, "raybeam.cli.submitted")[0].kill()
+    assert "submit it again" in finish(follower, status=1)[1]
+
+    Path("gate").unlink()
+    finish(ask("submit", path, "--out", out, "--no-report"))
+    assert rows() == expected
+    assert len(manifest()["machines"]) == 4
+
+
+def test_run_joins_a_cluster_and_releases_idle_actors(cluster):
+    Path("last.py").write_text(
+        "import os, time\ndef last(problem, start, gate):\n"
+        "    while os.path.exists(gate) and problem.noise_cov[0, 0] == 1: time.sleep(0.1)\n"
+        "    yield start\n"
+    )
+    solver = {"name": "last.py:last", "options": {"gate": str(Path("gate").absolute())}}
+    content = job(solvers=["cyclic", solver], realizations=1)
+    expected = undisturbed(content)
+    Path("gate").touch()
+    environment = (
+        os.environ | cluster.client_environment | {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+    )
+    flags = ["--address", cluster.ray_address, "--out", "out", "--no-report"]
+    driver = start("run", save(content), *flags, env=environment)
+    nodes = [node for node in cluster.nodes[1:] if node.poll() is None]
+    for count in (2, 1):
+        wait_for(lambda: sum(len(actors(node)) for node in nodes) == count, driver)  # noqa: B023
+    Path("gate").unlink()
+    finish(driver)
+    assert rows() == expected
+
+
+@pytest.fixture
+def bucket(monkeypatch):
+    endpoint = f"http://127.0.0.1:{(port := free_port())}"
+    for name, value in (AWS | {"AWS_ENDPOINT_URL": endpoint}).items():
+        monkeypatch.setenv(name, value)
+    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
+    with (
+        Path("s3.log").open("w") as log,
+        subprocess.Popen(command, stdout=log, stderr=log) as server,
+    ):
+        try:
+            wait_for(lambda: "Running on" in Path("s3.log").read_text(), server)
+            direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            direct.open(urllib.request.Request(f"{endpoint}/study", method="PUT"))
+            yield "s3://study"
+        finally:
+            server.kill()
+
+
+def test_results_in_an_object_store(bucket, ask, cli):
+    path, expected = gated_job()
+    out = f"{bucket}/a run"
+    driver = start("run", path, "--out", out, "--workers", 0)
+    wait_for(lambda: Path("s3.log").read_text().count("/runs/") > 3, driver)
+    assert "Another run is writing" in cli("run", path, "--out", out).err
+    driver.kill()
+    driver.communicate()
+
+    Path("gate").unlink()
+    _, err = finish(ask("submit", path, "--out", out))
+    assert "aws s3 sync" in err
+    assert "dummy-secret" not in err
+    assert rows(out) == expected
+    assert (
+        cli("query", out, "SELECT count(*) n FROM runs", "-f", "csv").out == f"n\n{len(expected)}\n"
+    )
+    assert cli("report", out).out == f"{out}/report/index.html\n"
+    assert "bucket" in cli("run", path, "--out", "s3://absent/x").err
+
+
+def test_a_wrong_token_or_id_gets_a_plain_message(ask):
+    _, err = finish(ask("submit", save(job()), RAY_AUTH_TOKEN="wrong"), status=1)
+    assert "(401)" in err
+    assert "no job 'nothing'" in finish(ask("stop", "nothing"), status=2)[1]
+
+
+def test_an_address_comes_from_the_flag_or_rays_variables(cluster, ask):
+    finish(ask("status", "nothing", RAY_ADDRESS=f"http://127.0.0.1:{free_port()}"), status=2)
+    environment = os.environ | cluster.client_environment | {"RAY_ADDRESS": cluster.address}
+    assert "no job" in finish(start("status", "nothing", env=environment), status=2)[1]
+
+
+def test_an_unreachable_head_or_a_bad_job_is_refused_at_once(cli):
+    address = f"http://127.0.0.1:{free_port()}"
+    done = cli("submit", save(job()), "--address", address)
+    assert (done.status, f"Cannot reach {address}" in done.err) == (1, True)
+    done = cli("submit", save(job(seeed=1)), "--address", address)
+    assert (done.status, "Did you mean 'seed'" in done.err) == (2, True)
+    assert cli("submit", save(job())).status == 2
+
+
+def test_another_ray_version_is_refused():
+    class OldHead(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(json.dumps({"ray_version": "2.9.0"}).encode())
+
+    with http.server.HTTPServer(("127.0.0.1", 0), OldHead) as server:
+        threading.Thread(target=server.serve_forever).start()
+        try:
+            submit = start(
+                "submit", save(job()), "--address", f"http://127.0.0.1:{server.server_port}"
+            )
+            assert "runs Ray 2.9.0" in finish(submit, status=1)[1]
+        finally:
+            server.shutdown()
+
+
+def test_cluster_yaml_fits_rays_schema():
+    import jsonschema
+    import ray.autoscaler
+
+    config = yaml.safe_load((ROOT / "cluster.yaml").read_text())
+    schema = json.loads(Path(ray.autoscaler.__file__).with_name("ray-schema.json").read_text())
+    jsonschema.validate(config, schema)
+    assert config["auth_mode"] == "token"
+    assert "security_group" not in config["provider"]
+    assert "--dashboard-host=127.0.0.1" in config["head_start_ray_commands"][-1]

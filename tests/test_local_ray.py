@@ -1,0 +1,168 @@
+"""Real processes on a private local Ray, disturbed in every way that a run must survive."""
+
+import ipaddress
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pyarrow.compute as pc
+import pytest
+from studies import (
+    alive,
+    descendants,
+    finish,
+    gated_job,
+    job,
+    manifest,
+    rows,
+    save,
+    shard_count,
+    start,
+    undisturbed,
+    wait_for,
+)
+
+from raybeam.cluster.session import available_cores
+
+RUN = ("--out", "out", "--no-report")
+
+
+def is_loopback(address):
+    ip = ipaddress.ip_address(address)
+    return (getattr(ip, "ipv4_mapped", None) or ip).is_loopback
+
+
+def test_a_local_run_is_private_and_survives_its_actors_and_ctrl_c(cli):
+    path, expected = gated_job()
+    # Neither variable may draw the run into a cluster, or switch its authentication off.
+    environment = os.environ | {"RAY_ADDRESS": "127.0.0.1:1", "RAY_AUTH_MODE": "disabled"}
+    driver = start("run", path, *RUN, "--workers", 2, env=environment)
+    wait_for(lambda: len(descendants(driver.pid, "ray::Actor.run")) == 2, driver)
+
+    processes = descendants(driver.pid)
+    sockets = [c for p in [psutil.Process(driver.pid), *processes] for c in p.net_connections()]
+    assert sum(c.status == psutil.CONN_LISTEN for c in sockets) > 3
+    assert all(is_loopback(end.ip) for c in sockets for end in (c.laddr, c.raddr) if end)
+    for process in psutil.Process(driver.pid).children():
+        handed = process.environ()
+        assert handed["HOME"] != os.environ["HOME"]
+        assert Path(handed["HOME"], "ray_bootstrap_config.yaml").is_file()
+        assert (handed["RAY_USAGE_STATS_ENABLED"], handed["RAY_AUTH_MODE"]) == ("0", "token")
+        assert handed["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] == "0"
+    scratch = Path(handed["HOME"])
+    assert scratch.stat().st_mode & 0o077 == 0
+
+    second = cli("run", path, *RUN)
+    assert (second.status, "Another run is writing" in second.err) == (1, True)
+
+    victim = wait_for(lambda: descendants(driver.pid, "ray::Actor.run"), driver)[0]
+    victim.kill()
+    wait_for(lambda: len(alive(descendants(driver.pid, "ray::Actor.run"))) == 2, driver)
+    wait_for(lambda: shard_count() > 3, driver)
+    processes = descendants(driver.pid)
+    os.killpg(driver.pid, signal.SIGINT)
+    out, err = finish(driver, status=130)
+    assert f"raybeam run {path} --out out" in err
+    assert "raylet" not in out + err
+    assert (alive(processes), scratch.exists()) == ([], False)
+    assert manifest()["attempts"][-1]["outcome"] == "interrupted"
+    assert "died" in Path("out/ray.log").read_text()
+
+    Path("gate").unlink()
+    assert 0 < rows().num_rows < expected.num_rows
+    finish(start("run", path, *RUN, "--workers", 1))
+    assert rows() == expected
+
+
+def test_a_killed_driver_loses_nothing_and_leaves_nothing():
+    path, expected = gated_job()
+    moments = [
+        (0, signal.SIGKILL, lambda: Path("out/.lock").exists()),
+        (0, signal.SIGKILL, lambda: shard_count() > 0),
+        (2, signal.SIGTERM, lambda: descendants(driver.pid, "gcs_server")),
+        (0, signal.SIGTERM, lambda: shard_count() > before),
+        (2, signal.SIGKILL, lambda: shard_count() > before),
+    ]
+    for workers, number, moment in moments:
+        before = shard_count()
+        driver = start("run", path, *RUN, "--workers", workers)
+        wait_for(moment, driver)
+        processes = descendants(driver.pid)
+        driver.send_signal(number)
+        finish(driver, status=130 if number == signal.SIGTERM else -9)
+        wait_for(lambda: not alive(processes))  # noqa: B023
+    Path("gate").unlink()
+    finish(start("run", path, *RUN, "--workers", 0))
+    assert rows() == expected
+    assert not Path("out/.staging").exists()
+
+
+@pytest.mark.skipif(available_cores() < 2, reason="Ray never repays its start on one core")
+def test_ray_comes_up_only_when_the_work_repays_it():
+    finish(start("run", save(job()), "--out", "short", "--no-report"))
+    assert manifest("short")["attempts"][0]["ray"] is None
+    path, expected = gated_job()
+    driver = start("run", path, *RUN)
+    wait_for(lambda: descendants(driver.pid, "ray::Actor"), driver)
+    assert shard_count() > 0
+    Path("gate").unlink()
+    finish(driver)
+    assert rows() == expected
+
+
+TROUBLE = """
+import ctypes, os
+
+def trouble(problem, start, crash, hang):
+    if problem.channels[0][0, 0].real == crash:
+        os.abort()
+    if problem.channels[0][0, 0].real == hang:
+        ctypes.PyDLL(None).pthread_sigmask(0, b"\\xff" * 128, None)  # deaf to every signal
+        while True:
+            ctypes.PyDLL(None).sleep(1000)  # and holding the interpreter's lock
+    yield start
+"""
+
+
+def test_a_solve_that_crashes_or_hangs_its_worker_fails_alone():
+    from raybeam.study.resolve import load_study
+
+    Path("trouble.py").write_text(TROUBLE)
+    marks = load_study(job()).networks[0].channels(1, range(12), None)[:, 0, 0].real
+
+    def troubled(crash, hang):
+        solver = {"name": "trouble.py:trouble", "options": {"crash": crash, "hang": hang}}
+        return job(solvers=["cyclic", solver], snr_db=0, realizations=12, time_limit=1)
+
+    expected = undisturbed(troubled(9, 9))
+    finish(start("run", save(troubled(marks[4], marks[9])), *RUN, "--workers", 2), status=1)
+    failed = pc.equal(rows()["status"], "failed")
+    errors = {row["realization"]: row["error"] for row in rows().filter(failed).to_pylist()}
+    assert errors.keys() == {4, 9}
+    assert "crashed" in errors[4]
+    assert "time limit of 1 s" in errors[9]
+    assert rows().filter(pc.invert(failed)) == expected.filter(pc.invert(failed))
+
+
+TWICE = """
+import os, sys, ray, raybeam
+before = dict(os.environ)
+for count, workers in ((2, 1), (5, 2)):
+    print(raybeam.run(sys.argv[1], "out", workers=workers, realizations=count, report=False).rows)
+assert os.environ["HOME"] == before["HOME"] and "RAY_AUTH_TOKEN_PATH" not in os.environ
+assert not ray.is_initialized()
+"""
+
+
+def test_python_runs_every_solver_on_ray_twice_in_one_process():
+    solvers = ["cyclic", "lbfgs", "batch", "sdr", "tstinr", "random"]
+    content = job(solvers=solvers, realizations=5, record=["trace", "bound", "beamformers"])
+    done = subprocess.run(
+        [sys.executable, "-c", TWICE, save(content)], capture_output=True, text=True
+    )
+    assert done.stdout.split() == ["24", "60"], done.stderr
+    assert done.returncode == 0, done.stderr
+    assert rows() == undisturbed(content)
