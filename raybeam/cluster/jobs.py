@@ -63,7 +63,11 @@ class Cluster:
             logging.getLogger(name).setLevel(logging.ERROR)
         # Ray lets its variables override an address that is given, so it is given as one.
         with environment({"RAY_API_SERVER_ADDRESS": self.address}), self._asking():
-            client = Client(self.address)
+            try:
+                client = Client(self.address)
+            except ray.exceptions.AuthenticationError:
+                # With no token Ray does not even ask. Let the cluster say whether it needs one.
+                client = Client(self.address, headers={"Authorization": "Bearer none"})
         theirs, ours = str(client._server_ray_version), ray.__version__
         if theirs.split(".")[:2] != ours.split(".")[:2]:
             raise RaybeamError(

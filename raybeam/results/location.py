@@ -6,7 +6,7 @@ import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 import pyarrow as pa
 from pyarrow import fs
@@ -38,7 +38,7 @@ class Location:
             raise InputError("The results folder's name is empty. Give a folder or a URI.")
         try:
             if self.remote or self.given.startswith("file:"):
-                self.filesystem, root = fs.FileSystem.from_uri(self.given)
+                self.filesystem, root = fs.FileSystem.from_uri(quote(self.given, safe="%/:?&=@[]+"))
                 self.root = root.rstrip("/")
             else:
                 self.filesystem = fs.LocalFileSystem()

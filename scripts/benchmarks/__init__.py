@@ -1,0 +1,1 @@
+"""Benchmarks. Every figure is a ratio of times taken in one run, or stands beside one."""

@@ -1,0 +1,46 @@
+"""Seconds an iteration for the conic baselines, and the share of it inside the conic solver."""
+
+import multiprocessing
+import resource
+import time
+from unittest import mock
+
+from benchmarks.measure import heading, instances, row
+
+ITERATIONS = 5
+
+
+def measure(solver: str, size: tuple[int, int, int, int]) -> None:
+    """In a process of its own, so that the peak of memory is this solver's."""
+    import cvxpy as cp
+
+    import raybeam
+
+    (problem,), (start,) = instances(1, *size)
+    raybeam.solve(problem, "random")
+    started = time.perf_counter()
+    raybeam.solve(problem, solver, start, max_iterations=0)
+    built, inside, solve = time.perf_counter() - started, [], cp.Problem.solve
+
+    def timed(program: cp.Problem, **settings: object) -> None:
+        solve(program, **settings)
+        inside.append(program.solver_stats.solve_time)
+
+    with mock.patch.object(cp.Problem, "solve", timed):
+        solution = raybeam.solve(problem, solver, start, max_iterations=ITERATIONS * (8 // size[0]))
+    assert solution.error is None
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    each, share = solution.seconds / solution.iterations, sum(inside) / solution.seconds
+    row(solver, ", ".join(map(str, size)), each, f"{share:.0%}", built, megabytes)
+
+
+def main() -> None:
+    heading("solver", "K, M, Ni, L", "s", "inside the solver", "built once in (s)", "peak (MB)")
+    for solver in ("batch", "sdr"):
+        for size in ((4, 4, 4, 5), (4, 4, 4, 10), (4, 4, 4, 20), (8, 8, 8, 20)):
+            process = multiprocessing.get_context("spawn").Process(
+                target=measure, args=(solver, size)
+            )
+            process.start()
+            process.join()
+            assert process.exitcode == 0

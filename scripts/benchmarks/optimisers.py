@@ -1,0 +1,96 @@
+"""General optimisers on the same problem, with its analytic gradient.
+
+They get the whitened problem, and each power ball as a sphere with one more coordinate for the
+unused power: the same smooth form that `lbfgs` works on.
+"""
+
+import time
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+
+from raybeam import Problem
+from raybeam.model.information import Link
+
+SLACK = 1e-3  # the unused amplitude at the start: from 0 it could never grow
+
+
+class Reached(Exception):
+    pass
+
+
+class Objective:
+    """Minus MI in nats, of L real rows. It raises Reached at `target` bits."""
+
+    def __init__(self, problem: Problem, start: list[Any], target: float = np.inf) -> None:
+        link, N, K = Link(problem, start), max(problem.antennas), problem.source_dim
+        self.H = np.array([np.pad(H, ((0, 0), (0, N - H.shape[1]))) for H in link.H])
+        self.Hh, self.U, self.n = self.H.conj().swapaxes(1, 2), link.U, link.n[:, None]
+        self.Uh, self.eyes = link.U.conj().swapaxes(1, 2), (np.eye(self.H.shape[1]), np.eye(K))
+        Y = np.array([np.pad(Y, ((0, N - len(Y)), (0, 0))) for Y in link.Y])
+        x = np.hstack([Y.reshape(len(Y), -1).view(float), np.full((len(Y), 1), SLACK)])
+        self.start = x / np.linalg.norm(x, axis=1, keepdims=True)
+        self.target, self.best = target, -np.inf
+
+    def on_spheres(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        B = self.H @ np.ascontiguousarray(x[:, :-1]).view(complex).reshape(
+            len(x), self.H.shape[2], -1
+        )
+        A, noisy = (B @ self.U).sum(0), B * self.n
+        GW = np.linalg.solve(self.eyes[0] + (noisy @ B.conj().swapaxes(1, 2)).sum(0), A)
+        W = self.eyes[1] + A.conj().T @ GW
+        G = np.linalg.solve(W, GW.conj().T).conj().T
+        nats = np.linalg.slogdet(W)[1]
+        self.best = max(self.best, nats / np.log(2))
+        if self.best >= self.target:
+            raise Reached
+        slope = np.zeros_like(x)
+        slope[:, :-1] = (
+            (self.Hh @ (G @ (self.Uh - GW.conj().T @ noisy))).reshape(len(x), -1).view(float)
+        )
+        return -nats, -2 * slope
+
+    def anywhere(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        z = z.reshape(self.start.shape)
+        length = np.linalg.norm(z, axis=1, keepdims=True)
+        value, slope = self.on_spheres(x := z / length)
+        return value, ((slope - x * (slope * x).sum(1, keepdims=True)) / length).ravel()
+
+
+def with_scipy(f: Objective, iterations: int = 20_000) -> None:
+    options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-16, "gtol": 1e-9}
+    scipy.optimize.minimize(
+        f.anywhere, f.start.ravel(), jac=True, method="L-BFGS-B", options=options
+    )
+
+
+def with_pymanopt(f: Objective) -> None:
+    """Conjugate gradients on the oblique manifold, which is a product of spheres."""
+    import pymanopt
+
+    manifold, last = pymanopt.manifolds.Oblique(*f.start.T.shape), [None, None]
+
+    def both(x: np.ndarray) -> Any:
+        if last[0] is not x:
+            last[:] = x, f.on_spheres(x.T)
+        return last[1]
+
+    wrap = pymanopt.function.numpy(manifold)
+    problem = pymanopt.Problem(
+        manifold, wrap(lambda x: both(x)[0]), euclidean_gradient=wrap(lambda x: both(x)[1].T)
+    )
+    settings = {"max_iterations": 5000, "max_cost_evaluations": 50_000, "min_gradient_norm": 1e-9}
+    pymanopt.optimizers.ConjugateGradient(verbosity=0, **settings).run(
+        problem, initial_point=f.start.T
+    )
+
+
+def race(optimiser: Any, problem: Problem, start: list[Any], target: float) -> tuple[float, float]:
+    """Seconds until it reaches `target` bits or gives up, and its best MI."""
+    f, started = Objective(problem, start, target), time.perf_counter()
+    try:
+        optimiser(f)
+    except Reached:
+        pass
+    return time.perf_counter() - started, f.best

@@ -1,0 +1,58 @@
+"""Default `lbfgs` on awkward random problems, against 20,000 passes of `cyclic` and SciPy."""
+
+import numpy as np
+from cases import awkward_problem, random_shape, random_start
+
+import raybeam
+from benchmarks.measure import heading, row
+from benchmarks.optimisers import Objective, with_scipy
+
+SHAPES, EACH = 16, 16
+WITHIN = 1e-6
+
+
+def polished(problem: raybeam.Problem, start: list[np.ndarray]) -> float:
+    f = Objective(problem, start)
+    with_scipy(f, 500)
+    return f.best
+
+
+def compare(snr_db: int) -> None:
+    rng = np.random.default_rng(snr_db + 100)
+    shapes = [random_shape(rng) for _ in range(SHAPES)]
+    problems = [awkward_problem(rng, snr_db, shape) for shape in shapes for _ in range(EACH)]
+    starts = [random_start(rng, problem) for problem in problems]
+    ours = raybeam.solve_many(problems, "lbfgs", starts)
+    bits, converged = np.array([(s.mi_bits, s.status == "converged") for s in ours]).T
+    cyclic = [
+        s.mi_bits for s in raybeam.solve_many(problems, "cyclic", starts, max_iterations=20_000)
+    ]
+    scipy = list(map(polished, problems, starts))
+    behind = np.maximum(cyclic, scipy) - bits
+    # If going on from lbfgs's answer gains nothing, a peer that is ahead found another optimum.
+    ahead = np.flatnonzero(behind > WITHIN)
+    stalled = sum(polished(problems[k], ours[k].beamformers) > bits[k] + WITHIN for k in ahead)
+    row(
+        snr_db,
+        f"{converged.sum():.0f} of {len(ours)}",
+        *np.percentile([s.iterations for s in ours], [50, 99]).round(),
+        len(ahead),
+        stalled,
+        f"{max(behind.max(), 0):.0e}",
+        (-behind > WITHIN).sum(),
+    )
+
+
+def main() -> None:
+    heading(
+        "SNR (dB)",
+        "converged",
+        "median iterations",
+        "99th percentile",
+        "a peer is ahead",
+        "of which not at an optimum",
+        "by at most (bit)",
+        "ahead of both",
+    )
+    for snr_db in range(-20, 51, 10):
+        compare(snr_db)
