@@ -6,16 +6,17 @@ import raybeam
 from benchmarks.measure import fastest, heading, instances, row
 from benchmarks.optimisers import race, with_pymanopt, with_scipy
 
-COUNT, PEER_COUNT = 256, 16
+COUNT, PEER_COUNT = 512, 16
 WITHIN = 1e-6
+EARLY = {"tolerance": 1e-7, "kkt_tolerance": 1e-4}
 MOST_PASSES = 100_000
 
 
 def compare(snr_db: float) -> None:
     problems, starts = instances(COUNT, 4, 4, 5, 5, snr_db)
     few = problems[:PEER_COUNT], starts[:PEER_COUNT]
-    # lbfgs is timed to its own stop, which comes later than 1e-6 bit. The others are stopped there.
-    seconds, solutions = fastest(lambda: raybeam.solve_many(problems, "lbfgs", starts))
+    # The others are stopped the moment they are within 1e-6 bit. lbfgs runs to its own stop.
+    seconds, solutions = fastest(lambda: raybeam.solve_many(problems, "lbfgs", starts), 9)
     ours, optimum = seconds / COUNT, np.array([s.mi_bits for s in solutions[:PEER_COUNT]])
     alone, _ = fastest(lambda: [raybeam.solve(p, "lbfgs", s) for p, s in zip(*few, strict=True)])
 
@@ -24,6 +25,10 @@ def compare(snr_db: float) -> None:
         row(snr_db, name, seconds * 1e3, seconds / ours, f"{bits.mean():.6f}", reached)
 
     show("lbfgs, in a batch", ours, optimum)
+    seconds, early = fastest(lambda: raybeam.solve_many(problems, "lbfgs", starts, **EARLY), 9)
+    show(
+        "lbfgs, stopping early", seconds / COUNT, np.array([s.mi_bits for s in early[:PEER_COUNT]])
+    )
     show("lbfgs, alone", alone / PEER_COUNT, optimum)
     long = raybeam.solve_many(few[0], "cyclic", few[1], max_iterations=MOST_PASSES)
     passes = [

@@ -4,6 +4,7 @@ They get the whitened problem, and each power ball as a sphere with one more coo
 unused power: the same smooth form that `lbfgs` works on.
 """
 
+import contextlib
 import time
 from typing import Any
 
@@ -89,8 +90,6 @@ def with_pymanopt(f: Objective) -> None:
 def race(optimiser: Any, problem: Problem, start: list[Any], target: float) -> tuple[float, float]:
     """Seconds until it reaches `target` bits or gives up, and its best MI."""
     f, started = Objective(problem, start, target), time.perf_counter()
-    try:
+    with contextlib.suppress(Reached):
         optimiser(f)
-    except Reached:
-        pass
     return time.perf_counter() - started, f.best

@@ -8,7 +8,7 @@ from raybeam.model.problem import Shape
 from raybeam.solvers.kernels.compiling import entry_point, kernel
 from raybeam.solvers.kernels.lanes import Mask, anywhere, invert
 from raybeam.solvers.kernels.linalg import clear, copy_where
-from raybeam.solvers.kernels.matrix import Matrix, fill, lane_count, shaped
+from raybeam.solvers.kernels.matrix import Matrix, fill, shaped
 from raybeam.solvers.kernels.network import (
     Centre,
     Sensors,
@@ -35,6 +35,7 @@ from raybeam.solvers.kernels.trust_region import Scratch, allocate_scratch, leas
 
 class Workspace(NamedTuple):
     offsets: np.ndarray
+    slots: np.ndarray
     sensors: Sensors
     centre: Centre
     staging: Staging
@@ -45,6 +46,7 @@ class Workspace(NamedTuple):
 def allocate(shape: Shape, width: int) -> Workspace:
     return Workspace(
         np.array(shape.offsets),
+        np.zeros(width, np.int64),
         *allocate_network(shape, width),
         allocate_staging(shape, width),
         allocate_scratch(shape, width),
@@ -75,19 +77,20 @@ def _one_pass(w: Workspace, active: Mask) -> None:
 def solve(
     inputs: Inputs, max_iterations: int, tolerance: float, w: Workspace, out: Outputs
 ) -> None:
-    width = lane_count(w.multipliers)
-    for block in range(0, len(out.mse), width):
-        load(inputs, block, w.offsets, w.sensors, w.centre, w.staging)
+    for first in range(0, len(out.mse), len(w.slots)):
+        for k in range(len(w.slots)):
+            w.slots[k] = first + k
+        load(inputs, w.slots, w.offsets, w.sensors, w.centre, w.staging)
         clear(w.multipliers)
-        nats = receive(w.sensors, w.offsets, w.centre, True)
-        active = fill(w.multipliers, 1.0) > 0.0
-        record(nats, active, invert(active), 0, block, width, out)
-        for iteration in range(1, max_iterations + 1):
+        nats, iteration = receive(w.sensors, w.offsets, w.centre, True), fill(w.multipliers, 0.0)
+        active = iteration <= 0.0
+        record(nats, active, invert(active), iteration, w.slots, out)
+        for _ in range(max_iterations):
             _one_pass(w, active)
             before, nats = nats, receive(w.sensors, w.offsets, w.centre, False)
-            stopped = gains_little(before, nats, tolerance)
-            record(nats, active, stopped, iteration, block, width, out)
+            stopped, iteration = gains_little(before, nats, tolerance), iteration + 1.0
+            record(nats, active, stopped, iteration, w.slots, out)
             active &= invert(stopped)
             if not anywhere(active):
                 break
-        store(inputs.whitening, block, w.offsets, w.sensors, w.centre, w.staging, out)
+        store(inputs.whitening, w.slots, w.offsets, w.sensors, w.centre, w.staging, out)

@@ -4,9 +4,13 @@ At high SNR the optimum lies along a narrow, bent valley that any local method c
 So the search begins with the receiver's noise raised, where the valley is wide, and lowers it
 in stages. Meanwhile the result is the best point so far by the true MI, which therefore never
 falls. The last stage is the true problem, and goes on from that point.
+
+Instances need very different numbers of iterations, so a lane that finishes takes up the next.
 """
 
 from typing import NamedTuple
+
+import numpy as np
 
 from raybeam.model.problem import Shape
 from raybeam.solvers.kernels.compiling import entry_point, kernel
@@ -15,6 +19,7 @@ from raybeam.solvers.kernels.lanes import (
     Real,
     anywhere,
     invert,
+    lane,
     maximum,
     minimum,
     negative,
@@ -22,7 +27,7 @@ from raybeam.solvers.kernels.lanes import (
     where,
 )
 from raybeam.solvers.kernels.linalg import add_scaled, copy, copy_where, inner, scale
-from raybeam.solvers.kernels.matrix import Matrix, band, fill, lane_count
+from raybeam.solvers.kernels.matrix import Matrix, band, fill, put
 from raybeam.solvers.kernels.network import receive, sensor
 from raybeam.solvers.kernels.spheres import (
     Landscape,
@@ -36,7 +41,7 @@ from raybeam.solvers.kernels.spheres import (
 )
 from raybeam.solvers.kernels.transfer import Inputs, Outputs, gains_little, load, record, store
 
-MEMORY = 20
+MEMORY = 10
 ARMIJO = 1e-4
 MAX_BACKTRACKS = 12
 
@@ -44,6 +49,9 @@ FIRST_SNR = 100.0  # received power per antenna over the noise, in the first sta
 STAGE_RATIO = 5.0
 STAGE_ACCURACY = 0.03  # a stage ends when the KKT residual is this share of the gradient
 STAGE_ITERATIONS = 200
+
+IDLE_SHARE = 4  # changing instances costs a few iterations: wait until one lane in four is idle
+_VACANT = 2**62
 
 
 class Search(NamedTuple):
@@ -60,13 +68,16 @@ class Workspace(NamedTuple):
     landscape: Landscape
     search: Search
     result: Matrix
+    slots: np.ndarray
+    leaving: np.ndarray  # the slots of the lanes whose results are being stored
 
 
 def allocate(shape: Shape, width: int) -> Workspace:
     rows, K = point_size(shape)
     sizes = [(rows, K)] * 3 + [(MEMORY * rows, K)] * 2 + [(MEMORY, 1)] * 2
     search = Search(*(Matrix(*size, width) for size in sizes))
-    return Workspace(allocate_landscape(shape, width), search, Matrix(rows, K, width))
+    slots = [np.full(width, _VACANT) for _ in range(2)]
+    return Workspace(allocate_landscape(shape, width), search, Matrix(rows, K, width), *slots)
 
 
 @kernel
@@ -159,6 +170,44 @@ def _first_noise(f: Landscape) -> Real:
     return maximum(received / FIRST_SNR, 1.0)
 
 
+@kernel
+def _idle_lanes(w: Workspace, active: Mask) -> int:
+    idle = 0
+    for k in range(len(w.slots)):
+        idle += not lane(active, k)
+    return idle
+
+
+@kernel
+def _store_finished(inputs: Inputs, w: Workspace, active: Mask, out: Outputs) -> None:
+    f = w.landscape
+    for k in range(len(w.slots)):
+        w.leaving[k] = _VACANT if lane(active, k) else w.slots[k]
+    evaluate(f, w.result)
+    store(inputs.whitening, w.leaving, f.offsets, f.sensors, f.centre, f.staging, out)
+
+
+@kernel
+def _take_up(inputs: Inputs, w: Workspace, active: Mask, first: int) -> Mask:
+    """Start the instances from `first` on in the idle lanes. Returns the lanes that got one."""
+    f, s = w.landscape, w.search
+    for k in range(len(w.slots)):
+        if not lane(active, k):
+            w.slots[k], first = first, first + 1
+        put(s.alpha, 0, 0, k, complex(w.slots[k]))
+    idle = invert(active)
+    fresh = idle & (s.alpha[0, 0].real < len(inputs.channels))
+    load(inputs, w.slots, f.offsets, f.sensors, f.centre, f.staging)
+    lift(f, s.trial)
+    copy_where(idle, s.trial, s.x)
+    copy_where(idle, s.trial, w.result)
+    for history in (s.steps, s.changes, s.rho):  # zeros add nothing to the direction, exactly
+        for i in range(history.rows):
+            for j in range(history.cols):
+                history[i, j] = where(idle, 0.0, history[i, j])
+    return fresh
+
+
 @entry_point
 def solve(
     inputs: Inputs,
@@ -168,47 +217,53 @@ def solve(
     w: Workspace,
     out: Outputs,
 ) -> None:
-    f, s, width = w.landscape, w.search, lane_count(w.result)
-    for block in range(0, len(out.mse), width):
-        load(inputs, block, f.offsets, f.sensors, f.centre, f.staging)
-        lift(f, s.x)
-        copy(s.x, w.result)
-        # `best` is the result's true MI; `nats` and `highest` are x's, under the stage's noise.
-        best = nats = highest = evaluate(f, s.x)
-        noise, stage_end = _first_noise(f), fill(s.x, STAGE_ITERATIONS)
-        active = new_stage = noise > 0.0
-        record(best, active, invert(active), 0, block, width, out)
+    f, s, width, count = w.landscape, w.search, len(w.slots), len(out.mse)
+    # `best` is the result's true MI; `nats` and `highest` are x's, under the stage's noise.
+    best = nats = highest = noise = iteration = stage_end = fill(s.x, 0.0)
+    active = new_stage = best > 0.0
+    taken = pairs = 0
+    while True:
+        idle = _idle_lanes(w, active)
+        if idle == width or (taken < count and idle * IDLE_SHARE >= width):
+            if taken:
+                _store_finished(inputs, w, active, out)
+            if taken >= count:
+                return
+            fresh, taken = _take_up(inputs, w, active, taken), taken + idle
+            best = where(fresh, evaluate(f, s.x), best)
+            noise = where(active, noise, _first_noise(f))
+            iteration = where(fresh, 0.0, iteration)
+            stage_end = where(fresh, STAGE_ITERATIONS, stage_end)
+            record(best, fresh, invert(fresh), iteration, w.slots, out)
+            new_stage |= fresh
+            active = (active | fresh) & (iteration < max_iterations)
+            pairs = 0 if idle == width else pairs
+            continue
 
-        for iteration in range(1, max_iterations + 1):
-            f.centre.floor[0, 0] = noise
-            if anywhere(new_stage):
-                nats = evaluate(f, s.x)
-                highest = where(new_stage, nats, highest)
-                differentiate(f, s.x)
-            _choose_direction(f, s, iteration - 1)
-            length, nats = _backtrack(f, s, nats, highest, active)
-            residual, pull = _advance(f, s, iteration - 1, length)
-            highest = maximum(nats, highest)
+        f.centre.floor[0, 0] = noise
+        if anywhere(new_stage):
+            nats = evaluate(f, s.x)
+            highest = where(new_stage, nats, highest)
+            differentiate(f, s.x)
+        _choose_direction(f, s, pairs)
+        length, nats = _backtrack(f, s, nats, highest, active)
+        residual, pull = _advance(f, s, pairs, length)
+        highest, iteration, pairs = maximum(nats, highest), iteration + 1.0, pairs + 1
 
-            raised, true = noise > 1.0, nats
-            f.centre.floor[0, 0] = 1.0
-            if anywhere(raised):
-                true = receive(f.sensors, f.offsets, f.centre, False)
-            copy_where(invert(raised) | (true > best), s.x, w.result)
-            before, best = best, maximum(true, best)
+        raised, true = noise > 1.0, nats
+        f.centre.floor[0, 0] = 1.0
+        if anywhere(raised & active):
+            true = receive(f.sensors, f.offsets, f.centre, False)
+        copy_where(active & (invert(raised) | (true > best)), s.x, w.result)
+        before, best = best, maximum(true, best)
 
-            settled = residual <= STAGE_ACCURACY * minimum(pull, 1.0)
-            new_stage = raised & (settled | (stage_end <= iteration))
-            stage_end = where(new_stage, iteration + STAGE_ITERATIONS, stage_end)
-            noise = where(new_stage, maximum(noise / STAGE_RATIO, 1.0), noise)
-            copy_where(new_stage & (noise <= 1.0), w.result, s.x)
+        settled = residual <= STAGE_ACCURACY * minimum(pull, 1.0)
+        new_stage = active & raised & (settled | (stage_end <= iteration))
+        stage_end = where(new_stage, iteration + STAGE_ITERATIONS, stage_end)
+        noise = where(new_stage, maximum(noise / STAGE_RATIO, 1.0), noise)
+        copy_where(new_stage & (noise <= 1.0), w.result, s.x)
 
-            stopped = gains_little(before, best, tolerance) & (residual <= kkt_tolerance)
-            stopped &= invert(raised)
-            record(best, active, stopped, iteration, block, width, out)
-            active &= invert(stopped)
-            if not anywhere(active):
-                break
-
-        evaluate(f, w.result)
-        store(inputs.whitening, block, f.offsets, f.sensors, f.centre, f.staging, out)
+        stopped = gains_little(before, best, tolerance) & (residual <= kkt_tolerance)
+        stopped &= invert(raised)
+        record(best, active, stopped, iteration, w.slots, out)
+        active &= invert(stopped) & (iteration < max_iterations)

@@ -15,7 +15,16 @@ import numpy as np
 
 from raybeam.model.problem import Shape
 from raybeam.solvers.kernels.compiling import kernel
-from raybeam.solvers.kernels.lanes import Real, absolute, maximum, minimum, negative, sqrt
+from raybeam.solvers.kernels.lanes import (
+    Real,
+    absolute,
+    anywhere,
+    maximum,
+    minimum,
+    negative,
+    sqrt,
+    where,
+)
 from raybeam.solvers.kernels.linalg import (
     add_scaled,
     backward,
@@ -46,6 +55,7 @@ LEAST_SLACK = 1e-6  # from t = 0 a sensor could never leave full power
 NU_PER_GRADIENT = 3.0
 NU_PER_STIFFNESS = 1e-4
 LEAST_NOISE_SHARE = 1e-7
+SAME_NOISE = 0.05
 
 
 class Landscape(NamedTuple):
@@ -114,9 +124,13 @@ def _solve_block(f: Landscape, i: int, v: Matrix, out: Matrix) -> None:
     K, Jh, nu = v.cols, _part(f.Jh, f.offsets, i), f.nu[i, 0].real
     projected, L = f.staging.square, f.centre.T
     multiply(v.H, Jh, projected)
+    root = fill(v, -1.0)
     for k in range(K):
-        root = f.sensors.noise_root[i, k].real
-        cholesky(band(f.S, i * K, K), 0.5 * nu / (root * root + 1e-30), L)
+        # A preconditioner may be rough: a noise share near the last one keeps its factor.
+        differs = absolute(f.sensors.noise_root[i, k].real - root) > SAME_NOISE * root
+        if anywhere(differs):
+            root = where(differs, f.sensors.noise_root[i, k].real, root)
+            cholesky(band(f.S, i * K, K), 0.5 * nu / (root * root + 1e-30), L)
         column = band(projected, k, 1).H
         forward(L, column, column)
         backward(L, column)

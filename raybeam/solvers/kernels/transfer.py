@@ -1,4 +1,8 @@
-"""Moving a block of instances into lanes, and their scored results out."""
+"""Moving instances into lanes, and their scored results out.
+
+`slots` gives each lane's instance. A lane whose slot is past the last instance repeats that one,
+which costs no extra iterations, and its results go nowhere.
+"""
 
 from typing import NamedTuple
 
@@ -52,52 +56,52 @@ def allocate_staging(shape: Shape, width: int) -> Staging:
 
 
 @kernel
-def _gather(array: np.ndarray, block: int, row: int, col: int, out: Matrix) -> None:
-    """Lanes beyond the last instance repeat it: they cost no extra iterations."""
+def _gather(array: np.ndarray, slots: np.ndarray, row: int, col: int, out: Matrix) -> None:
     for k in range(lane_count(out)):
-        b = min(block + k, len(array) - 1)
+        b = min(slots[k], len(array) - 1)
         for i in range(out.rows):
             for j in range(out.cols):
                 put(out, i, j, k, array[b, row + i, col + j])
 
 
 @kernel
-def _scatter(A: Matrix, block: int, row: int, array: np.ndarray) -> None:
+def _scatter(A: Matrix, slots: np.ndarray, row: int, array: np.ndarray) -> None:
     for i in range(A.rows):
         for j in range(A.cols):
             value = A[i, j]
-            for k in range(min(lane_count(A), len(array) - block)):
-                array[block + k, row + i, j] = complex(lane(value.real, k), lane(value.imag, k))
+            for k in range(lane_count(A)):
+                if slots[k] < len(array):
+                    array[slots[k], row + i, j] = complex(lane(value.real, k), lane(value.imag, k))
 
 
 @kernel
 def load(
     inputs: Inputs,
-    block: int,
+    slots: np.ndarray,
     offsets: np.ndarray,
     sensors: Sensors,
     centre: Centre,
     staging: Staging,
 ) -> None:
-    """Whiten the instances from `block` on into the lanes."""
+    """Whiten the instances into the lanes."""
     w = inputs.whitening
     K, M = sensors.Y.cols, sensors.H.cols
-    _gather(w.receive, block, 0, 0, staging.whitener)
+    _gather(w.receive, slots, 0, 0, staging.whitener)
     centre.floor[0, 0] = 1.0
-    _gather(w.signal, block, 0, 0, sensors.U)
-    _gather(w.noise_share, block, 0, 0, sensors.noise_root)
+    _gather(w.signal, slots, 0, 0, sensors.U)
+    _gather(w.noise_share, slots, 0, 0, sensors.noise_root)
     for i in range(len(offsets) - 1):
         s = sensor(sensors, offsets, i)
         for k in range(K):
             s.noise_root[0, k] = sqrt(s.noise_root[0, k].real)
         power, H = shaped(staging.first, 1, 1), shaped(staging.second, M, s.Y.rows)
-        _gather(w.powers, block, i, 0, power)
-        _gather(inputs.channels, block, 0, offsets[i], H)
+        _gather(w.powers, slots, i, 0, power)
+        _gather(inputs.channels, slots, 0, offsets[i], H)
         scale(sqrt(power[0, 0].real), H, H)
         multiply(staging.whitener, H, s.H.H)
         F = shaped(staging.first, s.Y.rows, K)
-        _gather(inputs.starts, block, offsets[i], 0, F)
-        _gather(w.to_ball, block, i * K, 0, staging.square)
+        _gather(inputs.starts, slots, offsets[i], 0, F)
+        _gather(w.to_ball, slots, i * K, 0, staging.square)
         multiply(F, staging.square, s.Y)
         length = maximum(inner(s.Y, s.Y), 0.0 if inputs.to_full_power else 1.0)
         scale(where(length > 0.0, 1.0 / sqrt(length), 0.0), s.Y, s.Y)
@@ -111,20 +115,21 @@ def gains_little(before: Real, after: Real, tolerance: float) -> Mask:
 
 @kernel
 def record(
-    nats: Real, active: Mask, stopped: Mask, iteration: int, block: int, width: int, out: Outputs
+    nats: Real, active: Mask, stopped: Mask, iteration: Real, slots: np.ndarray, out: Outputs
 ) -> None:
     """Note an iteration of the lanes that took part in it."""
-    for k in range(min(width, len(out.iterations) - block)):
-        if lane(active, k):
-            out.trace_bits[block + k, iteration] = lane(nats, k) * BITS_PER_NAT
-            out.iterations[block + k] = iteration
-            out.stopped[block + k] = lane(stopped, k)
+    for k in range(len(slots)):
+        b = slots[k]
+        if lane(active, k) and b < len(out.iterations):
+            out.iterations[b] = int(lane(iteration, k))
+            out.trace_bits[b, out.iterations[b]] = lane(nats, k) * BITS_PER_NAT
+            out.stopped[b] = lane(stopped, k)
 
 
 @kernel
 def store(
     w: Whitening,
-    block: int,
+    slots: np.ndarray,
     offsets: np.ndarray,
     sensors: Sensors,
     centre: Centre,
@@ -133,31 +138,32 @@ def store(
 ) -> None:
     """Score the lanes, whose centre must be up to date, in the user's coordinates."""
     K, M = sensors.Y.cols, sensors.H.cols
-    count = min(lane_count(sensors.Y), len(out.mse) - block)
     residual = fill(sensors.Y, 0.0)
     for i in range(len(offsets) - 1):
         s = sensor(sensors, offsets, i)
         F, g = shaped(staging.first, s.Y.rows, K), shaped(staging.second, s.Y.rows, K)
         ascent(s, centre, F, staging.square, g)
         residual += projected_step(s.Y, g, F)
-        _gather(w.from_ball, block, i * K, 0, staging.square)
+        _gather(w.from_ball, slots, i * K, 0, staging.square)
         multiply(s.Y, staging.square, F)
-        _scatter(F, block, offsets[i], out.beamformers)
+        _scatter(F, slots, offsets[i], out.beamformers)
         power = shaped(staging.first, 1, 1)
-        _gather(w.powers, block, i, 0, power)
+        _gather(w.powers, slots, i, 0, power)
         used = inner(s.Y, s.Y) * power[0, 0].real
-        for k in range(count):
-            out.power_used[block + k, i] = lane(used, k)
+        for k in range(len(slots)):
+            if slots[k] < len(out.mse):
+                out.power_used[slots[k], i] = lane(used, k)
 
     # With E = Lw⁻¹ Σs^(1/2)ᴴ the error covariance is Eᴴ E, and the receiver Σ0^(-1/2)ᴴ V E.
     E, G = shaped(staging.first, K, K), shaped(staging.second, M, K)
-    _gather(w.source_root, block, 0, 0, staging.square)
+    _gather(w.source_root, slots, 0, 0, staging.square)
     forward(centre.Lw, staging.square.H, E)
     multiply(centre.V, E, centre.B)
-    _gather(w.receive, block, 0, 0, staging.whitener)
+    _gather(w.receive, slots, 0, 0, staging.whitener)
     multiply(staging.whitener.H, centre.B, G)
-    _scatter(G, block, 0, out.receiver)
+    _scatter(G, slots, 0, out.receiver)
     mse = inner(E, E)
-    for k in range(count):
-        out.mse[block + k] = lane(mse, k)
-        out.kkt_residual[block + k] = np.sqrt(lane(residual, k))
+    for k in range(len(slots)):
+        if slots[k] < len(out.mse):
+            out.mse[slots[k]] = lane(mse, k)
+            out.kkt_residual[slots[k]] = np.sqrt(lane(residual, k))
