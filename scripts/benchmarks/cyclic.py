@@ -9,16 +9,15 @@ from benchmarks.measure import PASSES, SIZES, fastest, heading, instances, row
 
 COUNT, PEER_COUNT = 1024, 256
 PEER_PASSES = 10  # enough to time a peer; its MI is checked at that pass
-NEWTON_STEPS = 2  # taken for the count of operations: the least that an update needs is 1
 
 
 def operations(K: int, M: int, N: int, L: int) -> float:
-    """Real operations in a pass: 8 for each complex multiply-add that the kernel does."""
+    """Real operations in a pass: 8 to a complex multiply-add, with only one Newton step."""
     r = min(K, M, N)
     weigh = M**3 / 6 + M * M * K + M * K * K + K**3 / 6
     linearise = N * M * K + N * K * K + K**3 / 2
     factor = K * N * (2 * r - 1) + K * N * r / 2 + r * r * K / 2 + r * K * K + N * r * K
-    newton = (NEWTON_STEPS * (r**3 / 6 + 1.5 * r * r * K) + r * r * K / 2) * (r > 1)
+    newton = (r**3 / 6 + 2 * r * r * K) * (r > 1)
     transmit = M * N * K + M * K * K + M * M * K / 2
     return 8 * L * (weigh + linearise + factor + newton + transmit)
 

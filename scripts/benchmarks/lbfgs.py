@@ -4,11 +4,10 @@ import numpy as np
 
 import raybeam
 from benchmarks.measure import fastest, heading, instances, row
-from benchmarks.optimisers import race, with_pymanopt, with_scipy
+from benchmarks.optimisers import Objective, PlainObjective, race, with_pymanopt, with_scipy
 
 COUNT, PEER_COUNT = 512, 16
 WITHIN = 1e-6
-EARLY = {"tolerance": 1e-7, "kkt_tolerance": 1e-4}
 MOST_PASSES = 100_000
 
 
@@ -25,10 +24,6 @@ def compare(snr_db: float) -> None:
         row(snr_db, name, seconds * 1e3, seconds / ours, f"{bits.mean():.6f}", reached)
 
     show("lbfgs, in a batch", ours, optimum)
-    seconds, early = fastest(lambda: raybeam.solve_many(problems, "lbfgs", starts, **EARLY), 9)
-    show(
-        "lbfgs, stopping early", seconds / COUNT, np.array([s.mi_bits for s in early[:PEER_COUNT]])
-    )
     show("lbfgs, alone", alone / PEER_COUNT, optimum)
     long = raybeam.solve_many(few[0], "cyclic", few[1], max_iterations=MOST_PASSES)
     passes = [
@@ -37,11 +32,14 @@ def compare(snr_db: float) -> None:
     ]
     reached = np.array([s.trace_bits[k] for s, k in zip(long, passes, strict=True)])
     show("cyclic, in a batch", long[0].seconds * np.mean(passes) / MOST_PASSES, reached)
-    for name, optimiser in (("SciPy L-BFGS-B", with_scipy), ("Pymanopt CG", with_pymanopt)):
-        race(optimiser, problems[0], starts[0], -np.inf)
-        found = np.array(
-            [race(optimiser, *each) for each in zip(*few, optimum - WITHIN, strict=True)]
-        )
+    for name, optimiser, kind in (
+        ("SciPy L-BFGS-B, plain gradient", with_scipy, PlainObjective),
+        ("SciPy L-BFGS-B, tuned gradient", with_scipy, Objective),
+        ("Pymanopt CG, tuned gradient", with_pymanopt, Objective),
+    ):
+        race(optimiser, kind(problems[0], starts[0], -np.inf))
+        goals = zip(*few, optimum - WITHIN, strict=True)
+        found = np.array([race(optimiser, kind(*goal)) for goal in goals])
         show(name, found[:, 0].mean(), found[:, 1])
 
 

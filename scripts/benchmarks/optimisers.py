@@ -1,13 +1,14 @@
 """General optimisers on the same problem, with its analytic gradient.
 
-They get the whitened problem, and each power ball as a sphere with one more coordinate for the
-unused power: the same smooth form that `lbfgs` works on.
+They get each power ball as a sphere, with one more coordinate for the unused power: the same
+smooth form that `lbfgs` works on. An objective raises Reached once it has seen `target` bits.
 """
 
 import contextlib
 import time
 from typing import Any
 
+import literal
 import numpy as np
 import scipy.optimize
 
@@ -22,7 +23,7 @@ class Reached(Exception):
 
 
 class Objective:
-    """Minus MI in nats, of L real rows. It raises Reached at `target` bits."""
+    """Minus MI in nats, of L real rows. Tuned: whitened, with the sensors stacked."""
 
     def __init__(self, problem: Problem, start: list[Any], target: float = np.inf) -> None:
         link, N, K = Link(problem, start), max(problem.antennas), problem.source_dim
@@ -34,6 +35,11 @@ class Objective:
         self.start = x / np.linalg.norm(x, axis=1, keepdims=True)
         self.target, self.best = target, -np.inf
 
+    def note(self, nats: float) -> None:
+        self.best = max(self.best, nats / np.log(2))
+        if self.best >= self.target:
+            raise Reached
+
     def on_spheres(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         B = self.H @ np.ascontiguousarray(x[:, :-1]).view(complex).reshape(
             len(x), self.H.shape[2], -1
@@ -43,9 +49,7 @@ class Objective:
         W = self.eyes[1] + A.conj().T @ GW
         G = np.linalg.solve(W, GW.conj().T).conj().T
         nats = np.linalg.slogdet(W)[1]
-        self.best = max(self.best, nats / np.log(2))
-        if self.best >= self.target:
-            raise Reached
+        self.note(nats)
         slope = np.zeros_like(x)
         slope[:, :-1] = (
             (self.Hh @ (G @ (self.Uh - GW.conj().T @ noisy))).reshape(len(x), -1).view(float)
@@ -57,6 +61,31 @@ class Objective:
         length = np.linalg.norm(z, axis=1, keepdims=True)
         value, slope = self.on_spheres(x := z / length)
         return value, ((slope - x * (slope * x).sum(1, keepdims=True)) / length).ravel()
+
+
+class PlainObjective(Objective):
+    """The same from the gradient's formula as printed: sensor by sensor, and not whitened."""
+
+    def __init__(self, problem: Problem, start: list[Any], target: float) -> None:
+        super().__init__(problem, start, target)
+        self.problem = problem
+
+    def on_spheres(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        p, slope = self.problem, np.zeros_like(x)
+        E = p.whitening.from_ball
+        F = [
+            row[:-1].copy().view(complex).reshape(-1, p.source_dim) @ Ei
+            for row, Ei in zip(x, E, strict=True)
+        ]
+        H, Sn = literal.received(p, F)
+        R = Sn + H @ p.source_cov @ H.conj().T
+        nats = np.linalg.slogdet(R)[1] - np.linalg.slogdet(Sn)[1]
+        self.note(nats)
+        Ri, Sni = np.linalg.inv(R), np.linalg.inv(Sn)
+        for i, (Hi, Si) in enumerate(zip(p.channels, p.sensing_covs, strict=True)):
+            g = Hi.conj().T @ (Ri @ H @ p.source_cov + (Ri - Sni) @ Hi @ F[i] @ Si)
+            slope[i, :-1] = (g @ E[i].conj().T).ravel().view(float)
+        return -nats, -2 * slope
 
 
 def with_scipy(f: Objective, iterations: int = 20_000) -> None:
@@ -87,9 +116,9 @@ def with_pymanopt(f: Objective) -> None:
     )
 
 
-def race(optimiser: Any, problem: Problem, start: list[Any], target: float) -> tuple[float, float]:
-    """Seconds until it reaches `target` bits or gives up, and its best MI."""
-    f, started = Objective(problem, start, target), time.perf_counter()
+def race(optimiser: Any, f: Objective) -> tuple[float, float]:
+    """Seconds until it reaches f's target or gives up, and its best MI."""
+    started = time.perf_counter()
     with contextlib.suppress(Reached):
         optimiser(f)
     return time.perf_counter() - started, f.best
