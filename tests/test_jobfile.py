@@ -76,6 +76,16 @@ def test_a_name_stays_as_typed(name):
     assert found["name"] == found["networks"][0]["name"] == name
 
 
+def test_a_name_survives_any_encoding_or_the_guess_is_told(caplog):
+    name = "Zoë 👩\u200d🔬"
+    as_json = json.dumps(yaml.safe_load(CLEAN) | {"name": name, "workers": None})
+    with_stray_byte = b"# caf\xe9\n" + edited("clean", name).encode()
+    assert resolved(as_json)["name"] == resolved(with_stray_byte)["name"] == name
+    assert caplog.text == ""
+    assert resolved(edited("clean", "Zoë").encode("cp1252"))["name"] == "Zoë"
+    assert "job.yaml:1 is not UTF-8" in caplog.text
+
+
 def test_a_range_has_the_numbers_that_one_would_type():
     assert resolved(edited("[0, 5, 10]", "-0.3:0.1:0.3"))["snr_db"] == [
         k / 10 for k in range(-3, 4)

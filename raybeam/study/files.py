@@ -1,10 +1,14 @@
 """Finding and reading the files that a user names."""
 
 import codecs
+import logging
+import re
 import unicodedata
 from pathlib import Path
 
 from raybeam.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -12,6 +16,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(0x80, 0x100)}
+_SPACES = {0xFEFF: "", 0x200B: "", 0xA0: " ", 0xDCA0: " ", 0x202F: " "}
 
 
 def locate(name: str, folder: Path) -> Path:
@@ -37,14 +43,17 @@ def check_file(path: Path, limit: int) -> None:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
 
 
-def decode(data: bytes) -> str:
+def read_text(path: Path, limit: int) -> str:
     """Text in any encoding that editors save, with plain line ends and spaces."""
+    check_file(path, limit)
+    data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and len(data) >= 2 and data[:2].count(0) == 1:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+    text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    return text.translate({0xFEFF: None, 0x200B: None, 0xA0: " ", 0x202F: " "})
+    # Bytes that are not UTF-8 do not say their code page. Only in a comment is a guess harmless.
+    if "\0" not in text and (stray := re.search(r"(?m)^[^#%\n]*[\udc80-\udcff]", text)):
+        line = text.count("\n", 0, stray.end()) + 1
+        logger.warning("%s:%d is not UTF-8, and is read as Windows-1252.", path, line)
+    return text.translate(_WINDOWS | _SPACES)

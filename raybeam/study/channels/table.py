@@ -1,6 +1,7 @@
 """One matrix as CSV or plain text."""
 
 import csv
+import logging
 import re
 from pathlib import Path
 
@@ -8,27 +9,33 @@ import numpy as np
 
 from raybeam.errors import InputError
 from raybeam.study import limits
-from raybeam.study.files import check_file, decode
+from raybeam.study.files import read_text
 from raybeam.study.jobfile.values import complex_number
+
+logger = logging.getLogger(__name__)
+
+# Not a spreadsheet's error value, such as #N/A or #DIV/0!
+_COMMENT = re.compile(r'[ \t"]*(%|sep=|#(?!N/A|#+[,;\t]|[A-Z/0]+[!?]))')
 
 
 def read_matrix(path: Path) -> np.ndarray:
     """Comments, blank lines, and a title or header above the numbers are passed over."""
-    check_file(path, limits.TEXT_BYTES)
-    text = decode(path.read_bytes())
+    text = read_text(path, limits.TEXT_BYTES)
     if "\0" in text:
         raise InputError("its format is unknown. Give a .mat, .npy, .npz, HDF5 or CSV file.")
     lines = {
         number: line
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;"') and not line.lstrip(' \t"').startswith(("#", "%", "sep="))
+        if line.strip(' \t,;"') and not _COMMENT.match(line)
     }
-    delimiter = _delimiter(list(lines.values()))
+    delimiter = _delimiter([line for line in lines.values() if re.search(r"\d", line)])
     rows: dict[int, list[str]] = {}
     for number, line in lines.items():
         fields = _split(line, delimiter)
         if rows or any(_entry(field, delimiter) is not None for field in fields):
             rows[number] = fields
+        else:
+            logger.info("%s:%d holds no number, and is taken for a heading.", path, number)
     if not rows:
         raise InputError("it holds no numbers. Write one row of the matrix to a line.")
     _drop_margin(rows)
@@ -38,7 +45,7 @@ def read_matrix(path: Path) -> np.ndarray:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """Judged by the last line, which is no title. A space stands for any run of blanks."""
+    """Judged by the last line of numbers, not by a title. A space stands for any run of blanks."""
     last = re.sub(r'"[^"]*"', "", lines[-1]).strip(" ;") if lines else ""
     if len(lines) == 1 and ";" in last and "," in last:
         raise InputError(

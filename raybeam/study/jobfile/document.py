@@ -16,7 +16,7 @@ import yaml
 
 from raybeam.errors import InputError
 from raybeam.study import limits
-from raybeam.study.files import check_file, decode
+from raybeam.study.files import read_text
 
 Place = tuple[str | int, ...]
 
@@ -54,10 +54,9 @@ class Document:
 
 
 def read_document(path: Path) -> Document:
-    check_file(path, limits.JOB_BYTES)
-    text = decode(path.read_bytes())
+    text = read_text(path, limits.JOB_BYTES)
     if text.lstrip().startswith("{") and _is_json(text):
-        text = text.replace("\t", " ")  # JSON is YAML, but for its tabs
+        text = re.sub(r'"(?:[^"\\]|\\.)*"|\t|: *null', _as_yaml, text)
     # YAML takes no tab before a comment or the end of a line, where it can mean nothing.
     text = re.sub(
         r"(?m)\t[ \t]*+(#|$)|\t[ \t]*+", lambda m: m[0] if m[1] is None else " " + m[1], text
@@ -74,6 +73,15 @@ def read_document(path: Path) -> Document:
             f"{path}:{line}: this is not plain text. Give a YAML or JSON job file; "
             "`raybeam init` writes one."
         ) from None
+
+
+def _as_yaml(token: re.Match[str]) -> str:
+    """JSON is YAML, but for its tabs, its pairs of escapes, and a null that cannot be a name."""
+    if token[0].startswith('"'):
+        return (
+            json.dumps(json.loads(token[0]), ensure_ascii=False).encode(errors="replace").decode()
+        )
+    return " " if token[0] == "\t" else ": "
 
 
 def _is_json(text: str) -> bool:

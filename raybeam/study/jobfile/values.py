@@ -86,9 +86,12 @@ def text(value: Any) -> str:
 
 def name(value: Any) -> str:
     found = unicodedata.normalize("NFC", text(value))
-    if len(found) > limits.NAME_LENGTH or not found.isprintable():
+    if (
+        len(found) > limits.NAME_LENGTH
+        or not found.replace("\u200d", "").replace("\u200c", "").isprintable()
+    ):
         raise ValueError(
-            f"is {shown(found)}. Give one line of at most {limits.NAME_LENGTH} characters."
+            f"is {shown(found)}. Give up to {limits.NAME_LENGTH} printable characters."
         )
     return found
 
@@ -172,6 +175,8 @@ def grid(read: Reader, unit: str = "") -> Reader:
 def complex_number(value: str) -> complex:
     """As MATLAB and Python print it: 1+2i, (1+2j), 1 - 2.5e-3i, 1+2*I. May be NaN."""
     compact = re.sub(r"\s*([+-])\s*", r"\1", _numeral(value)).replace("+-", "-")
+    if re.fullmatch(r"\([\d.]+\)", compact):
+        raise ValueError("an accountant's brackets mean a minus sign")
     return complex(re.sub(r"\s*\*?\s*(?:im|[ijIJ])(?=\)?$)", "j", compact))
 
 
