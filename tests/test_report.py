@@ -171,7 +171,7 @@ def test_tables_compile_in_latex(study):
 
 def test_query_has_runs_and_traces_in_three_formats(study, cli):
     frame = frame_of(study)
-    sql = "SELECT network, count(*) AS n, max(iteration) AS last, 'nan'::DOUBLE AS x FROM traces GROUP BY ALL"
+    sql = "SELECT network, count(*) n, max(iteration) AS last, 0 / 0 x FROM traces GROUP BY ALL"
     expected = {
         "network": NASTY,
         "n": (frame.iterations + 1).sum(),

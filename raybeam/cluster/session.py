@@ -101,7 +101,7 @@ def private_ray(cpus: int, log: list[str], interrupts: Interrupts) -> Iterator[N
                         num_gpus=0,
                         include_dashboard=False,
                         object_store_memory=max(2**27, 4 * cpus * SHARD_BYTES),
-                        _temp_dir=f"{scratch}/r",  # Ray opens it to all users; its parent stays shut
+                        _temp_dir=f"{scratch}/r",  # Ray opens it to all; its parent stays shut
                     )
                 yield
             finally:

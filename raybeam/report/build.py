@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from raybeam.report.gallery import Section
 
 PAGE, CONTENTS = "report/index.html", "report/.contents.json"
-ROWS_SHOWN = 60
+ROWS_SHOWN = 100
 CHANNELS_LISTED = 1000
 ERRORS_LISTED = 20
 

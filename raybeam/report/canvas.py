@@ -26,6 +26,12 @@ _RC: dict[str, Any] = {
     "font.size": 8.5,
     "axes.titlesize": 8.5,
     "legend.fontsize": 7.5,
+    "legend.frameon": False,
+    "legend.handlelength": 2.8,
+    "legend.columnspacing": 1.0,
+    "legend.handletextpad": 0.5,
+    "legend.labelspacing": 0.25,
+    "legend.borderpad": 0,
     "pdf.fonttype": 42,  # embedded TrueType: publishers refuse Type 3
     "axes.grid": True,
     "grid.color": "0.9",
@@ -140,23 +146,15 @@ class Canvas:
     def finish(self, name: str, caption: str) -> Picture:
         """The legend goes below the axes, where it can hide nothing."""
         entries = self._legend + [(Patch(color="0.8", lw=0), "95% CI of the mean")] * self._banded
-        longest = max((len(label) for _, label in entries), default=0)
-        columns = 1 if longest > 30 else 2 if longest > 18 else 3
-        if entries:
+        rows = 0
+        for columns in (3, 2, 1) if entries else ():
             handles, labels = zip(*entries, strict=True)
-            self.figure.legend(
-                handles,
-                labels,
-                loc="outside lower center",
-                ncols=columns,
-                frameon=False,
-                handlelength=2.8,
-                columnspacing=1.0,
-                handletextpad=0.5,
-                labelspacing=0.25,
-                borderpad=0,
-            )
-        self.figure.set_size_inches(WIDTH, HEIGHT + 0.135 * -(-len(entries) // columns))
+            legend = self.figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+            rows = -(-len(entries) // columns)
+            if columns == 1 or legend.get_window_extent().width < 0.99 * WIDTH * self.figure.dpi:
+                break
+            legend.remove()
+        self.figure.set_size_inches(WIDTH, HEIGHT + 0.135 * rows)
         png, pdf = io.BytesIO(), io.BytesIO()
         self.figure.savefig(png, format="png", dpi=300)
         self.figure.set_layout_engine("none")  # the PDF keeps the layout that was just found

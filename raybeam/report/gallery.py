@@ -82,10 +82,11 @@ class Gallery:
             if moving := [c for c in point if c.cell in self.traces and c.most_iterations]:
                 yield _at(self.draw.wall_time(moving), snr_db)
             yield _at(self.draw.distribution(point, self.quantiles), snr_db)
-            # Beside the random baseline the others' curves are one steep line.
-            if 1 < len(solvers := [c for c in point if c.most_iterations]) < len(point):
-                closer = self.draw.distribution(solvers, self.quantiles)
-                yield _at(replace(closer, name="cdf-solvers"), snr_db)
+            # Beside a poor baseline the good solvers' curves are one steep line.
+            best = max(cell.mi_bits or 0 for cell in point)
+            if 1 < len(good := [c for c in point if (c.mi_bits or 0) > 0.9 * best]) < len(point):
+                closer = self.draw.distribution(good, self.quantiles)
+                yield _at(replace(closer, name="cdf-best"), snr_db)
 
     def _across_snr(self, cells: Cells) -> Iterator[Picture]:
         moving = [cell for cell in cells if cell.most_iterations]
