@@ -45,7 +45,7 @@ def solve(
     max_iterations: Annotated[int | None, typer.Option(metavar="N")] = None,
     tolerance: Annotated[float | None, typer.Option(metavar="BITS")] = None,
 ) -> None:
-    """Design beamformers for one problem, and save them with the receiver.
+    """Design and save the beamformers for one problem.
 
     A problem file is .mat or .npz, with channels, source_cov, sensing_covs, noise_cov and powers.
     The options for a channel file are a job's keys; separate a list's entries by commas.

@@ -32,6 +32,13 @@ IDLE_SECONDS = 5.0
 WORTH_A_CPU = 30.0  # seconds of work for each CPU asked of the autoscaler
 PATIENCE_SECONDS = 300.0  # beyond a shard's time limits, after which its actor counts as frozen
 FAILED_STARTS = 10  # rounds in a row
+REMINDER_SECONDS = 30.0
+
+_STARTING = "Workers are starting. A node's first job compiles the solvers, in up to half a minute."
+_WAITING = (
+    "Waiting for resources: no worker has a CPU yet. "
+    "The run goes on as soon as a node joins or another job ends."
+)
 
 
 @ray.remote(num_cpus=1, max_restarts=0)
@@ -43,6 +50,7 @@ class Actor(Host):
 @dataclass(eq=False)
 class _Slot:
     actor: Any
+    placed: Any  # answers once it has a CPU
     call: Any  # the answer that is awaited: from its start, or from a shard
     ready: bool = False
     shard: Shard | None = None
@@ -94,18 +102,18 @@ class RayPool:
             self._release(slot)
         for _ in range(wanted - len(self._slots)):
             actor = Actor.options(runtime_env={"env_vars": ONE_THREAD}).remote()  # type: ignore[attr-defined]
-            self._slots.append(_Slot(actor, actor.start.remote(*self._arguments)))
+            self._slots.append(
+                _Slot(actor, actor.node.remote(), actor.start.remote(*self._arguments))
+            )
         self._report(now)
 
     def _report(self, now: float) -> None:
         if self.workers:
             self._last_busy = now
-        elif now - self._last_busy > IDLE_SECONDS and not ray.available_resources().get("CPU"):
-            logger.info(
-                "Waiting for resources: no worker has started, and the cluster has no free CPU. "
-                "The run goes on as soon as a node joins or another job ends."
-            )
-            self._last_busy = now + 60
+        elif now - self._last_busy > IDLE_SECONDS and not self._private:
+            placed, _ = ray.wait([slot.placed for slot in self._slots], timeout=0)
+            logger.info(_STARTING if placed else _WAITING)
+            self._last_busy = now + REMINDER_SECONDS
         if self.workers != self._reported and not self._private:
             self._reported = self.workers
             logger.info("Workers now: %d, of %d asked for.", self.workers, len(self._slots))

@@ -153,11 +153,13 @@ class Plan:
         return sum(-(-lane.left // lane.solves_for(LEAST_SHARD_SECONDS)) for lane in lanes)
 
     def take(self, workers: int) -> Shard | None:
-        """Lanes of unknown pace go first, so that the time left is soon known."""
+        """Lanes of unknown pace go first, so that the time left is soon known; then the quickest."""
         lanes = [lane for lane in self._lanes.values() if lane.queue]
         if not lanes:
             return None
-        lane = min(lanes, key=lambda k: (k.solves + k.running > 0, -k.latest))
+        lane = min(
+            lanes, key=lambda k: (k.solves + k.running > 0, k.latest if k.solves else math.inf)
+        )
         share = self.seconds_left() / (2 * workers) if workers > 1 else SHARD_SECONDS
         solves = lane.solves_for(min(SHARD_SECONDS, max(share, LEAST_SHARD_SECONDS)))
         shard, rest = lane.queue.popleft().cut(solves)
