@@ -92,12 +92,9 @@ class RayPool:
         wanted = min(self._limit, plan.shards_left(), max(cpus, more, 1))
         if self._private:
             wanted = self._limit
-        spare = [s for s in self._slots if s.call is None and now - s.since > IDLE_SECONDS]
-        spare += [
-            slot
-            for slot in reversed(self._slots)
-            if not slot.ready and now - slot.since > IDLE_SECONDS
-        ]
+        waiting = [slot for slot in self._slots if now - slot.since > IDLE_SECONDS]
+        spare = [slot for slot in waiting if slot.call is None]
+        spare += [slot for slot in reversed(waiting) if not slot.ready]
         for slot in spare[: max(0, len(self._slots) - wanted)]:
             self._release(slot)
         for _ in range(wanted - len(self._slots)):

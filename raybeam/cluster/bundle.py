@@ -83,9 +83,8 @@ def unpack() -> tuple[Study, dict[str, Any]]:
         np.concatenate([np.load(shipped(name, "part.npy"), mmap_mode="r") for name in names])
         for names in order["parts"]
     ]
-    return resolve(Document(order["job"]), Inputs.unpack(order["inputs"], arrays)), order[
-        "settings"
-    ]
+    inputs = Inputs.unpack(order["inputs"], arrays)
+    return resolve(Document(order["job"]), inputs), order["settings"]
 
 
 def requirements() -> list[str]:

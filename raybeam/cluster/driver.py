@@ -111,6 +111,10 @@ class Attempt:
             saving = self.plan.seconds_left() * (1 - 1 / min(cores, self.plan.shards_left()))
             return workers is None and saving > RAY_SECONDS and not session.is_connected()
 
+        if not placement.address and not self.plan.finished:
+            # Here it is announced, is done once for all workers, and counts in no rate.
+            for contender in self.study.contenders:
+                compile_for(contender)
         if not workers and not placement.address:
             self._use(ThisProcess(self.study, isolate=workers is None), ray_repays)
         if self.plan.finished:
@@ -119,8 +123,6 @@ class Attempt:
             ray = session.cluster_ray(placement.address, self._log, self.interrupts)
         else:
             workers = workers or cores
-            for contender in self.study.contenders:
-                compile_for(contender)  # here, where it is announced, and not once in each actor
             logger.info("Starting Ray with %d worker%s.", workers, "s" * (workers > 1))
             ray = session.private_ray(workers, self._log, self.interrupts)
         self.manifest.attempts[-1]["ray"] = "cluster" if placement.address else "local"

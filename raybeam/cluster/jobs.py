@@ -122,10 +122,8 @@ class Cluster:
         # The message goes on with the last lines of the log, which the caller has.
         message = (info.message or "").partition(", last available logs")[0]
         message = re.sub(r"(?m)^(.*Traceback \(most.*|  .*|)\n", "", message).strip()
-        out, unexplained = (
-            (info.metadata or {}).get("out", ""),
-            status == "failed" and code not in (1, 2, 130),
-        )
+        out = (info.metadata or {}).get("out", "")
+        unexplained = status == "failed" and code not in (1, 2, 130)
         return JobState(status, message, out, exits.get(status), unexplained)
 
     def logs(self, job: str) -> str:

@@ -9,7 +9,7 @@ from raybeam.cluster.host import Lost
 from raybeam.model.arrays import Complex
 from raybeam.results.manifest import this_machine
 from raybeam.study.plan import Plan
-from raybeam.study.shard import Done, Shard, Worker, compile_for
+from raybeam.study.shard import Done, Shard, Worker
 from raybeam.study.study import Study
 
 Returned = list[tuple[Shard, Done | Lost]]
@@ -65,8 +65,6 @@ class ThisProcess:
             return []
         (shard, measured), self._next = self._next, None
         isolated = self.isolate and self.study.contenders[shard.contenders[0]].code
-        if isolated:
-            compile_for(self.study.contenders[shard.contenders[0]])  # here, where it is announced
         return [(shard, (self._child if isolated else self._worker).run(shard, measured))]
 
     def close(self) -> None:

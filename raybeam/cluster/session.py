@@ -194,9 +194,8 @@ def _end(processes: list[psutil.Process]) -> None:
 def _worker_output(folder: Path) -> list[str]:
     files = [*folder.glob("worker-*"), *folder.glob("raylet.err"), *folder.glob("gcs_server.err")]
     texts = {path.name: path.read_bytes()[-50_000:].decode(errors="replace") for path in files}
-    texts = {
-        name: re.sub(r"(?m)^:\w+:.*\n", "", text) for name, text in texts.items()
-    }  # Ray's tags
+    tags = re.compile(r"(?m)^:\w+:.*\n")  # Ray's own, such as :actor_name:
+    texts = {name: tags.sub("", text) for name, text in texts.items()}
     return [f"--- {name}\n{text}" for name, text in texts.items() if text]
 
 

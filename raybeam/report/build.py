@@ -75,15 +75,15 @@ def _compose(results: Results, cells: list[CellSummary]) -> tuple[list["Section"
 
     manifest = results.manifest
     traces = {cell.cell: trace for cell in cells if (trace := mean_trace(results, cell))}
-    spread, pairs = quantiles(results), paired_differences(results, cells)
+    cdfs, pairs = quantiles(results), paired_differences(results, cells)
     restarted = [cell for cell in cells if cell.starts > 1 and cell.most_iterations]
     counts, channels = robustness.verdicts(results, CHANNELS_LISTED) if restarted else ([], [])
     best = robustness.best_of_starts(results) if restarted else {}
     with house_style():
-        sections = list(Gallery(results, traces, spread, pairs, best).sections(cells))
+        sections = list(Gallery(results, traces, cdfs, pairs, best).sections(cells))
     sheets = [
         tables.failures(cells, errors(results, ERRORS_LISTED)),
-        tables.summary(cells, spread),
+        tables.summary(cells, cdfs),
         tables.verdicts(restarted, counts),
         tables.bound(cells),
         tables.differences(pairs),

@@ -37,6 +37,15 @@ def grouped(cells: Cells, key: Callable[[CellSummary], Any]) -> dict[Any, Cells]
     return groups
 
 
+def spread(items: list[Any], most: int) -> list[Any]:
+    """Up to `most` of them, evenly from the first to the last; one alone is the middle one."""
+    if len(items) <= most:
+        return items
+    if most == 1:
+        return [items[len(items) // 2]]
+    return [items[round(k * (len(items) - 1) / (most - 1))] for k in range(most)]
+
+
 def _title(cell: CellSummary, network: str | None = None) -> str:
     return f"{plain(network or cell.variant)}, SNR {cell.snr_db:g} dB".replace("SNR -", "SNR −")
 
@@ -100,11 +109,7 @@ class Figures:
         first, traces = cells[0], [self.traces[cell.cell] for cell in cells]
         last = max(cell.most_iterations or 0 for cell in cells)
         counts = [k for k in MILESTONES if k < last]
-        counts = (
-            [counts[k] for k in sorted({*np.linspace(0, len(counts) - 1, 4).astype(int)})]
-            if counts
-            else []
-        )
+        counts = spread(counts, len(_GREY_STEPS))
         style, x = self.styles[first.solver], [cell.snr_db for cell in cells]
         lines = {0: RANDOM}
         for count, (dashes, marker) in zip(counts, _GREY_STEPS, strict=False):

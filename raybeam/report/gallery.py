@@ -3,10 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 from raybeam.report.canvas import Picture, plain, solver_styles
-from raybeam.report.figures import Cells, Figures, grouped
+from raybeam.report.figures import Cells, Figures, grouped, spread
 from raybeam.results.reader import Results
 from raybeam.results.robustness import BestOf
 from raybeam.results.summary import Difference, swept_keys, variant_name
@@ -22,13 +21,6 @@ SNRS_DRAWN = {"convergence": 4, "robustness": 3, "comparison": 3, "runtime": 1}
 class Section:
     title: str
     pictures: list[Picture]
-
-
-def spread(items: list[Any], most: int) -> list[Any]:
-    """Up to `most` of them, evenly from the first to the last; one alone is the middle one."""
-    if len(items) <= most or most == 1:
-        return items if len(items) <= most else [items[len(items) // 2]]
-    return [items[round(k * (len(items) - 1) / (most - 1))] for k in range(most)]
 
 
 @dataclass

@@ -49,7 +49,7 @@ def continue_with(study: Study, store: Store, recompute: Collection[str]) -> Man
     return replace(
         new,
         earlier_jobs=old.earlier_jobs + [old.job] * superseded,
-        networks=merged | networks | merged,
+        networks=merged | {n: s for n, s in networks.items() if n not in merged},
         solvers=new.solvers | solvers,
         cells=new.cells | left,
         inputs=old.inputs | new.inputs,

@@ -99,10 +99,8 @@ class Plan:
         study, point = self.study, self.study.points[index]
         groups = defaultdict(list)
         for k, contender in enumerate(study.contenders):
-            cell, count = (
-                study.cell_id(point, contender),
-                study.realizations(point.network, contender),
-            )
+            cell = study.cell_id(point, contender)
+            count = study.realizations(point.network, contender)
             if self._ladders and not contender.realizations:
                 count = min(count, self._ladders[index].count)
             wanted = range(self.asked.get(cell, 0), count)
@@ -153,7 +151,7 @@ class Plan:
         return sum(-(-lane.left // lane.solves_for(LEAST_SHARD_SECONDS)) for lane in lanes)
 
     def take(self, workers: int) -> Shard | None:
-        """Lanes of unknown pace go first, so that the time left is soon known; then the quickest."""
+        """Lanes of unknown pace go first, so the time left is soon known; then the quickest."""
         lanes = [lane for lane in self._lanes.values() if lane.queue]
         if not lanes:
             return None

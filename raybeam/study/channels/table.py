@@ -52,13 +52,12 @@ def _delimiter(lines: list[str]) -> str:
             "its one line holds both ',' and ';', which is ambiguous. "
             "Write one row to a line, with decimal points."
         )
-    return next((mark for mark in ";|" if mark in last), None) or (
-        "\t"
-        if re.search(r"\S *\t+ *\S", last) and not re.search(r",\s", last)
-        else ","
-        if "," in last
-        else " "
-    )
+    for mark in ";|":
+        if mark in last:
+            return mark
+    if re.search(r"\S *\t+ *\S", last) and not re.search(r",\s", last):
+        return "\t"
+    return "," if "," in last else " "
 
 
 def _split(line: str, delimiter: str) -> list[str]:
