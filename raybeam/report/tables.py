@@ -157,18 +157,12 @@ def verdicts(cells: list[CellSummary], counts: list[dict[str, Any]]) -> Table:
 
 
 def channels(cells: list[CellSummary], rows: list[dict[str, Any]], listed: int) -> Table:
-    by_cell = defaultdict(list)
-    for row in rows:
-        by_cell[row["cell"]].append(row)
-    names = (
-        "realization",
-        "verdict",
-        "at_best",
-        "at_another",
-        "not_converged",
-        "best_bits",
-        "spread_bits",
-    )
+    """A channel's solvers stand together, so that the first rows show them all."""
+    places = {cell.cell: k for k, cell in enumerate(cells)}
+    rows = [row for row in rows if row["cell"] in places]
+    rows.sort(key=lambda row: (row["realization"], places[row["cell"]]))
+    names = ["realization", "verdict", "at_best", "at_another", "not_converged"]
+    names += ["best_bits", "spread_bits"]
     return Table(
         "robustness-by-channel",
         "Starts on each channel",
@@ -179,7 +173,7 @@ def channels(cells: list[CellSummary], rows: list[dict[str, Any]], listed: int) 
             *[("Starts (at another)", "d"), ("Starts (not converged)", "d")],
             *[("Best (bit)", ".4f"), ("Spread (bit)", ".2g")],
         ],
-        [[*_key(c), *map(row.get, names)] for c in cells for row in by_cell[c.cell]],
+        [[*_key(cells[places[row["cell"]]]), *map(row.get, names)] for row in rows],
     )
 
 
