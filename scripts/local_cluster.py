@@ -49,6 +49,9 @@ class LocalCluster:
         # With this file in its home folder, Ray's head asks no cloud metadata address.
         (self.home / "ray_bootstrap_config.yaml").write_text("{}\n")
         (self.home / "token").write_text(secrets.token_hex(32))
+        # Ray cannot start workers from a Python whose path has a space, as a checkout's may.
+        (self.home / "python").symlink_to(sys.prefix)
+        self._python = self.home / "python" / os.path.relpath(sys.executable, sys.prefix)
         port, dashboard = free_port(), free_port()
         self.ray_address, self.address = f"127.0.0.1:{port}", f"http://127.0.0.1:{dashboard}"
         self.client_environment = {
@@ -93,7 +96,7 @@ class LocalCluster:
         shared += ["--dashboard-agent-listen-port=0", "--min-worker-port=0", "--max-worker-port=0"]
         log = self.home / f"node-{len(self.nodes)}.log"
         with log.open("wb") as output:
-            command = [sys.executable, "-c", RAY, "start", *shared, *options]
+            command = [str(self._python), "-c", RAY, "start", *shared, *options]
             node = subprocess.Popen(
                 command,
                 env=environment,

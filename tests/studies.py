@@ -59,9 +59,9 @@ def shard_count(out="out"):
     return len(list(Path(out).glob("runs/*.parquet")))
 
 
-def start(*arguments, **options):
+def start(*arguments, python=sys.executable, **options):
     """The command as a process of its own, in its own group as under a terminal."""
-    command = [sys.executable, "-m", "raybeam", *map(str, arguments)]
+    command = [python, "-m", "raybeam", *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     STARTED.append(subprocess.Popen(command, text=True, start_new_session=True, **pipes | options))
     return STARTED[-1]

@@ -73,8 +73,24 @@ def test_a_local_run_is_private_and_survives_its_actors_and_ctrl_c(cli):
 
     Path("gate").unlink()
     assert 0 < rows().num_rows < expected.num_rows
-    finish(start("run", path, *RUN, "--workers", 1))
+    # The resumed run is also from an environment whose path a shell would misread.
+    Path("my env's (é)").symlink_to(sys.prefix)
+    python = Path("my env's (é)", os.path.relpath(sys.executable, sys.prefix)).absolute()
+    finish(start("run", path, *RUN, "--workers", 1, python=python))
     assert rows() == expected
+
+
+def test_workers_that_never_start_end_the_run():
+    program = (
+        "from raybeam.cli.main import main; from raybeam.cluster import actors; import types\n"
+        "actors.shlex = types.SimpleNamespace(quote=lambda _: 'no-such-python')\n"
+        "actors.PRIVATE_START_SECONDS = 5; main()"
+    )
+    command = [sys.executable, "-c", program, "run", save(job()), *RUN, "--workers", "1"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 1
+    assert "its workers did not" in done.stderr
+    assert "no-such-python" in Path("out/ray.log").read_text()
 
 
 def test_a_killed_driver_loses_nothing_and_leaves_nothing():

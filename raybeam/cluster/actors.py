@@ -7,6 +7,7 @@ Unlike `request_resources`, the demand belongs to this job alone and ends with i
 import logging
 import math
 import os
+import shlex
 import sys
 import time
 from dataclasses import dataclass, field
@@ -33,6 +34,7 @@ WORTH_A_CPU = 30.0  # seconds of work for each CPU asked of the autoscaler
 PATIENCE_SECONDS = 300.0  # beyond a shard's time limits, after which its actor counts as frozen
 FAILED_STARTS = 10  # rounds in a row
 REMINDER_SECONDS = 30.0
+PRIVATE_START_SECONDS = 120.0  # Ray tries for ever to start a process that dies at once
 
 _STARTING = "Workers are starting. A node's first job compiles the solvers, in up to half a minute."
 _WAITING = (
@@ -69,6 +71,9 @@ class RayPool:
             sys.path if private else [],
             os.environ.get("HOME") if private else None,
         )
+        self._runtime: dict[str, Any] = {"env_vars": ONE_THREAD}
+        if private:  # Ray hands this path to a shell, and would not quote it
+            self._runtime["py_executable"] = shlex.quote(sys.executable)
         self._time_limit = max(c.stopping.time_limit or 0 for c in study.contenders)
         self._slots: list[_Slot] = []
         self._resized = self._failed_starts = 0.0
@@ -98,20 +103,28 @@ class RayPool:
         for slot in spare[: max(0, len(self._slots) - wanted)]:
             self._release(slot)
         for _ in range(wanted - len(self._slots)):
-            actor = Actor.options(runtime_env={"env_vars": ONE_THREAD}).remote()  # type: ignore[attr-defined]
+            actor = Actor.options(runtime_env=self._runtime).remote()  # type: ignore[attr-defined]
             self._slots.append(
                 _Slot(actor, actor.node.remote(), actor.start.remote(*self._arguments))
             )
-        self._report(now)
-
-    def _report(self, now: float) -> None:
         if self.workers:
             self._last_busy = now
-        elif now - self._last_busy > IDLE_SECONDS and not self._private:
-            placed, _ = ray.wait([slot.placed for slot in self._slots], timeout=0)
-            logger.info(_STARTING if placed else _WAITING)
+        if not self._private:
+            self._report(now)
+        elif now - self._last_busy > PRIVATE_START_SECONDS and not self._any_placed():
+            raise RaybeamError(
+                "Ray started, but its workers did not. ray.log in the results folder may say why. "
+                "Run with --workers 0 to do without them."
+            )
+
+    def _any_placed(self) -> bool:
+        return bool(ray.wait([slot.placed for slot in self._slots], timeout=0)[0])
+
+    def _report(self, now: float) -> None:
+        if now - self._last_busy > IDLE_SECONDS:
+            logger.info(_STARTING if self._any_placed() else _WAITING)
             self._last_busy = now + REMINDER_SECONDS
-        if self.workers != self._reported and not self._private:
+        if self.workers != self._reported:
             self._reported = self.workers
             logger.info("Workers now: %d, of %d asked for.", self.workers, len(self._slots))
 
