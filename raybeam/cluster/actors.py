@@ -38,8 +38,8 @@ PRIVATE_START_SECONDS = 120.0  # Ray tries for ever to start a process that dies
 
 _STARTING = "Workers are starting. A node's first job compiles the solvers, in up to half a minute."
 _WAITING = (
-    "Waiting for resources: no worker has a CPU yet. "
-    "The run goes on as soon as a node joins or another job ends."
+    "Waiting for resources: no worker is running yet. "
+    "The run goes on as soon as a node joins, another job ends, or --install has set a node up."
 )
 
 
