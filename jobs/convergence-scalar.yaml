@@ -11,5 +11,8 @@ networks:
     power: [2, 2, 3]
 snr_db: {start: -10, stop: 20, step: 5}
 realizations: 300
-max_iterations: 50
-solvers: [cyclic, batch, random]
+solvers:
+  - {name: cyclic, max_iterations: 50}
+  - {name: batch, max_iterations: 50}
+  - random
+  - lbfgs                     # not in the paper: it shows the maximum that the others approach

@@ -77,6 +77,13 @@ def test_differences_are_paired_on_shared_rows(study):
         )
 
 
+def test_a_steady_difference_of_rounding_names_no_winner():
+    solvers = [{"name": "cyclic", "max_iterations": 3000}, "lbfgs", "random"]
+    run(job(solvers=solvers, snr_db=-10, realizations=30, max_iterations=None), report=True)
+    found = table(Path("out"), "paired-differences")
+    assert list(found["Higher"]) == ["equal", "cyclic", "lbfgs"]
+
+
 def test_mean_traces_carry_the_last_value_forward(study, monkeypatch):
     monkeypatch.setattr(traces, "ROWS_AT_ONCE", 12)
     own = (

@@ -9,6 +9,7 @@ from raybeam.results.manifest import Manifest
 from raybeam.results.summary import OUTAGE, PROBABILITIES, CellSummary, Difference, percent_up
 from raybeam.results.traces import MILESTONES, MeanTrace
 
+EQUAL_BITS = 1e-6  # below this a difference is the solvers' rounding, however steady it is
 _KEY = [("Network", ""), ("SNR (dB)", "g"), ("Solver", "")]
 
 
@@ -65,6 +66,8 @@ def bound(cells: list[CellSummary]) -> Table:
 
 def differences(pairs: list[Difference]) -> Table:
     def verdict(d: Difference) -> str:
+        if d.ci95_bits is not None and abs(d.mean_bits) + d.ci95_bits < EQUAL_BITS:
+            return "equal"
         if d.ci95_bits is None or abs(d.mean_bits) <= d.ci95_bits:
             return "undecided"
         return d.second.solver if d.mean_bits > 0 else d.first.solver
@@ -73,7 +76,8 @@ def differences(pairs: list[Difference]) -> Table:
         "paired-differences",
         "Paired differences",
         "B less A, on the realizations and starts that both solved, with its 95% confidence "
-        "interval. The intervals are not widened for the number of comparisons.",
+        f"interval. Solvers count as equal if it lies within ±{EQUAL_BITS:g} bit. The intervals "
+        "are not widened for the number of comparisons.",
         [
             *_KEY[:2],
             *[("A", ""), ("B", ""), ("Realizations", ",d")],
