@@ -69,31 +69,32 @@ class Socp:
         V, Lw = link.weights()
         J = [adjoint(V) @ H for H in link.H]
         Q = [_row_space(Ji, self.Z.shape[0] // 2) for Ji in J]
-        self.R.value = np.hstack([conic.real_form(Ji @ Qi) for Ji, Qi in zip(J, Q, strict=True)])
-        U, root = np.vstack(list(link.U)), np.sqrt(link.n).ravel()
-        self.U.value = np.hstack([U.real, U.imag])
-        self.noise_root.value = np.broadcast_to(root, self.noise_root.shape)
-        self.target.value = conic.stacked(adjoint(Lw))
+        U, root = link.U.reshape(-1, len(Lw)), np.sqrt(link.n).ravel()
+        # Setting `value` would check each array, at a twentieth of a small solve's cost.
+        self.R.save_value(
+            np.hstack([conic.real_form(Ji @ Qi) for Ji, Qi in zip(J, Q, strict=True)])
+        )
+        self.U.save_value(np.hstack([U.real, U.imag]))
+        self.noise_root.save_value(np.broadcast_to(root, self.noise_root.shape))
+        self.target.save_value(conic.stacked(adjoint(Lw)))
 
         def error(Y: list[Complex]) -> float:
             X = np.hstack([Ji @ Yi for Ji, Yi in zip(J, Y, strict=True)])
             return float(np.linalg.norm(adjoint(Lw) - X @ U) ** 2 + np.linalg.norm(X * root) ** 2)
 
-        def read() -> list[Complex]:
-            Z = np.hsplit(conic.unstacked(np.asarray(self.Z.value)), len(Q))
-            return [
-                Qi @ Zi / max(1.0, float(np.linalg.norm(Zi))) for Qi, Zi in zip(Q, Z, strict=True)
-            ]
-
         before, slack = error(link.Y), ACCURACY * len(Lw)
 
-        def accurate(Y: list[Complex]) -> bool:
-            claimed = self.program.solution.opt_val
-            return self.program.status == cp.OPTIMAL and error(Y) <= min(before, claimed) + slack
+        def accept(solution: conic.Solution) -> list[Complex] | None:
+            Z = np.hsplit(conic.unstacked(solution.primal_vars[self.Z.id]), len(Q))
+            Y = [Qi @ Zi / max(1.0, np.linalg.norm(Zi)) for Qi, Zi in zip(Q, Z, strict=True)]
+            after = error(Y)
+            if solution.status != cp.OPTIMAL or not after <= min(before, solution.opt_val) + slack:
+                return None
+            # Near a solution the gain is below the solver's tolerance: staying keeps MI from
+            # falling.
+            return Y if after < before else link.Y
 
-        Y = conic.checked_answer(self.program, self.attempts, read, accurate)
-        # Near a solution the gain is below the solver's tolerance: staying keeps MI from falling.
-        return Y if error(Y) < before else link.Y
+        return conic.checked_answer(self.program, self.attempts, accept)
 
 
 def _row_space(J: Complex, width: int) -> Complex:

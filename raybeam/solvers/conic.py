@@ -1,11 +1,11 @@
 """Handing a CVXPY problem to a conic solver, and trusting only a checked answer."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.solution import Solution, failure_solution
 
 from raybeam.errors import RaybeamError
 from raybeam.model.arrays import Complex, Real
@@ -41,16 +41,15 @@ def build(program: cp.Problem, settings: Mapping[str, Any]) -> None:
 def checked_answer(
     program: cp.Problem,
     attempts: Sequence[Mapping[str, Any]],
-    read: Callable[[], T],
-    accurate: Callable[[T], bool],
+    accept: Callable[[Solution], T | None],
 ) -> T:
-    """Try each of the solver settings in turn, until `read` gives an answer that is `accurate`."""
+    """Try each of the solver settings in turn. `accept` gives the answer, or None if inaccurate."""
     outcomes = []
     for settings in attempts:
-        status = _solve(program, settings)
+        solution = _solve(program, settings)
+        status = solution.status
         if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            answer = read()
-            if accurate(answer):
+            if (answer := accept(solution)) is not None:
                 return answer
             status = "inaccurate"
         outcomes.append(f"{settings['solver']}: {status}")
@@ -60,12 +59,16 @@ def checked_answer(
     )
 
 
-def _solve(program: cp.Problem, settings: Mapping[str, Any]) -> str:
+def _solve(program: cp.Problem, settings: Mapping[str, Any]) -> Solution:
+    """`program.solve`, but for its slow evaluation of the objective from the expression tree."""
+    options = dict(settings)
+    solver, ignore_dpp = options.pop("solver"), options.pop("ignore_dpp", False)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of inaccuracy, which the caller measures
-            # A warm start would make the answer depend on the problem solved before it.
-            program.solve(warm_start=False, **settings)
+        data, chain, inverse = program.get_problem_data(
+            solver, ignore_dpp=ignore_dpp, solver_opts=options
+        )
+        # A warm start would make the answer depend on the problem solved before it.
+        found = chain.solve_via_data(program, data, warm_start=False, solver_opts=options)
     except cp.SolverError:
-        return "failed"
-    return str(program.status)
+        return failure_solution(cp.SOLVER_ERROR)
+    return chain.invert(found, inverse)

@@ -52,16 +52,14 @@ class Relaxation:
             block.value = weight * real_T
         self.c.value = conic.stacked(C / scale).reshape(-1, 1, order="F")
 
-        def read() -> Complex:
-            X = np.asarray(self.inequality.dual_value)
+        def accept(solution: conic.Solution) -> Complex | None:
+            X = np.reshape(solution.dual_vars[self.inequality.id], self.inequality.shape)
             vectors = [X[:-1, -1], *(_on_sphere(X) if q.weights.min() < 0 else [])]
             vectors = [y / max(1.0, np.linalg.norm(y)) for y in vectors]
-            return min((conic.unstacked(y.reshape(C.shape[1], -1).T) for y in vectors), key=q.value)
+            Y = min((conic.unstacked(y.reshape(C.shape[1], -1).T) for y in vectors), key=q.value)
+            return Y if abs(q.value(Y) / scale + solution.opt_val) <= ACCURACY else None
 
-        def accurate(Y: Complex) -> bool:
-            return abs(q.value(Y) / scale + self.program.solution.opt_val) <= ACCURACY
-
-        return conic.checked_answer(self.program, ATTEMPTS, read, accurate)
+        return conic.checked_answer(self.program, ATTEMPTS, accept)
 
 
 def _on_sphere(X: Real) -> list[Real]:

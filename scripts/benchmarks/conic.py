@@ -3,31 +3,32 @@
 import multiprocessing
 import resource
 import time
+from typing import Any
 from unittest import mock
 
 from benchmarks.measure import heading, instances, row
 
-ITERATIONS = 5
+ITERATIONS = {4: 30, 8: 3}  # by K
 
 
 def measure(solver: str, size: tuple[int, int, int, int]) -> None:
     """In a process of its own, so that the peak of memory is this solver's."""
-    import cvxpy as cp
-
     import raybeam
+    from raybeam.solvers import conic
 
     (problem,), (start,) = instances(1, *size)
     raybeam.solve(problem, "random")
     started = time.perf_counter()
     raybeam.solve(problem, solver, start, max_iterations=0)
-    built, inside, solve = time.perf_counter() - started, [], cp.Problem.solve
+    built, inside, solve = time.perf_counter() - started, [], conic._solve
 
-    def timed(program: cp.Problem, **settings: object) -> None:
-        solve(program, **settings)
-        inside.append(program.solver_stats.solve_time)
+    def timed(*arguments: Any) -> conic.Solution:
+        solution = solve(*arguments)
+        inside.append(solution.attr["solve_time"])  # as the conic solver reports it
+        return solution
 
-    with mock.patch.object(cp.Problem, "solve", timed):
-        solution = raybeam.solve(problem, solver, start, max_iterations=ITERATIONS * (8 // size[0]))
+    with mock.patch.object(conic, "_solve", timed):
+        solution = raybeam.solve(problem, solver, start, max_iterations=ITERATIONS[size[0]])
     assert solution.error is None
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     each, share = solution.seconds / solution.iterations, sum(inside) / solution.seconds
