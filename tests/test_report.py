@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 from studies import NETWORK, job, run, save
 
-from raybeam.results import traces
+from raybeam.results import summary, traces
 from raybeam.results.reader import Results
 from raybeam.results.robustness import best_of_starts
 from raybeam.results.summary import summarise
@@ -60,6 +60,20 @@ def test_means_count_each_realization_once(study):
         assert (row["MI (bit)"], row["± (bit)"]) == pytest.approx((means.mean(), interval(means)))
         assert row["5% outage (bit)"] == pytest.approx(own.mi_bits.quantile(0.05))
     assert table(study, "summary").Failed.sum() == table(study, "failures").Rows.sum() > 0
+
+
+def test_means_taken_in_portions_are_those_of_all_rows(study, monkeypatch):
+    monkeypatch.setattr(summary, "REALIZATIONS_AT_ONCE", 4)
+    frame = frame_of(study).dropna(subset="mi_bits")
+    with Results(study) as results:
+        cells = summarise(results)
+    assert len(cells) == 8
+    for cell in cells:
+        own = frame[(frame.solver == cell.solver) & (frame.snr_db == cell.snr_db)]
+        bits, bounds = own.groupby("realization")[["mi_bits", "bound_bits"]].mean().T.values
+        assert (cell.realizations, cell.mi_bits, cell.ci95_bits, cell.bound_bits) == pytest.approx(
+            (len(bits), bits.mean(), interval(bits), bounds.mean()), rel=1e-12
+        )
 
 
 def test_differences_are_paired_on_shared_rows(study):

@@ -1,16 +1,19 @@
 """Each cell's statistics, and the paired differences between solvers."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
 
-from raybeam.results.intervals import half_width
+from raybeam.results.intervals import Moments, half_width
 from raybeam.results.reader import Results
 from raybeam.results.schema import NETWORK_KEY, SWEEPABLE
-from raybeam.results.shards import overlap
+from raybeam.results.shards import ShardFile, overlap
 
+REALIZATIONS_AT_ONCE = 2**16
 OUTAGE = 0.05
 PROBABILITIES = [k / 200 for k in range(201)]
 
@@ -37,7 +40,7 @@ class CellSummary:
     seconds: float | None = None
     seconds_per_iteration: float | None = None
     seconds_per_iteration_alone: float | None = None
-    batch_size: float | None = None
+    batch_size: int | None = None  # the commonest
     nodes: list[str] = field(default_factory=list)
 
     @property
@@ -65,10 +68,11 @@ def finite(value: Any) -> float | None:
 
 
 _MEANS = """
-SELECT cell, count(mi) AS realizations, avg(mi) AS mi_bits, var_samp(mi) AS variance,
-       avg(bound) AS bound_bits
-FROM (SELECT cell, avg(mi_bits) AS mi, any_value(bound_bits) AS bound
-      FROM stored WHERE status <> 'failed' GROUP BY cell, realization)
+SELECT cell, count(*) AS count, avg(mi) AS mean, var_pop(mi) * count(*) AS squares,
+       avg(bound) AS bound
+FROM (SELECT cell, avg(mi_bits) AS mi, any_value(bound_bits) AS bound FROM part
+      WHERE status <> 'failed' AND realization >= ? AND realization < ?
+      GROUP BY cell, realization)
 GROUP BY cell"""
 
 _TOTALS = """
@@ -80,17 +84,54 @@ SELECT cell, count(*) AS rows, count(*) FILTER (status = 'failed') AS failed,
        sum(seconds) FILTER (iterations > 0) / sum(iterations) AS seconds_per_iteration,
        sum(seconds_alone) FILTER (iterations > 0)
            / sum(iterations) FILTER (seconds_alone IS NOT NULL) AS seconds_per_iteration_alone,
-       median(batch_size) AS batch_size, list(DISTINCT node) AS nodes
+       mode(batch_size) AS batch_size, list(DISTINCT node) AS nodes
 FROM stored GROUP BY cell"""
+
+
+def _portions(results: Results) -> Iterator[tuple[range, list[ShardFile]]]:
+    """Windows of realizations with the files of some cells, so that memory stays bounded."""
+    last = max((f.realizations.stop for files in results.files.values() for f in files), default=0)
+    for first in range(0, last, REALIZATIONS_AT_ONCE):
+        window, count = range(first, first + REALIZATIONS_AT_ONCE), 0
+        portion: list[ShardFile] = []
+        for files in results.files.values():
+            own = [file for file in files if overlap(file.realizations, window)]
+            portion += own
+            count += sum(len(overlap(file.realizations, window)) for file in own)
+            if count >= REALIZATIONS_AT_ONCE:
+                yield window, portion
+                portion, count = [], 0
+        if portion:
+            yield window, portion
+
+
+def _means(results: Results) -> dict[str, dict[str, Any]]:
+    """By cell, the fields of `CellSummary` that are statistics over realizations."""
+    bits: dict[str, Moments] = defaultdict(Moments)
+    bounds: dict[str, Moments] = defaultdict(Moments)
+    for window, files in _portions(results):
+        results.view("part", files)
+        for row in results.select(_MEANS, window.start, window.stop):
+            bits[row["cell"]].add(row["count"], row["mean"], row["squares"])
+            if row["bound"] is not None:
+                bounds[row["cell"]].add(row["count"], row["bound"], 0.0)
+    return {
+        cell: {
+            "realizations": moments.count,
+            "mi_bits": moments.mean,
+            "ci95_bits": finite(moments.half_width),
+            "bound_bits": bounds[cell].mean if cell in bounds else None,
+        }
+        for cell, moments in bits.items()
+    }
 
 
 def summarise(results: Results) -> list[CellSummary]:
     """Every cell that is stored or asked for: by network, sweep point, SNR and solver."""
     manifest = results.manifest
     found = {row.pop("cell"): row for row in results.select(_TOTALS)}
-    for row in results.select(_MEANS):
-        row["ci95_bits"] = finite(half_width(row["realizations"], row.pop("variance")))
-        found[row.pop("cell")].update(row)
+    for cell, means in _means(results).items():
+        found[cell].update(means)
     cells = {cell: r for cell, r in manifest.cells.items() if r.realizations or cell in found}
     varying = swept_keys([record.key for record in cells.values()])
     summaries = []

@@ -11,7 +11,7 @@ from typing import Any
 import pyarrow.compute as pc
 
 import raybeam
-from benchmarks.measure import heading, row
+from benchmarks.measure import PASSES, heading, row
 
 NETWORK = {"source_dim": 4, "fc_antennas": 4, "sensors": 5, "antennas": 4}
 JOB = {
@@ -72,31 +72,25 @@ def main() -> None:
             return command(folder, "run", "job.json", "--no-report", *flags)
 
         run(0, 100)
-        heading(
-            "workers",
-            "solves",
-            "whole command (s)",
-            "working (s)",
-            "kernel's share: of working",
-            "of whole",
-            "driver (MB)",
-        )
-        for workers, count in [(w, n) for w in (0, 1, 2) for n in (MILLION // 10, MILLION)]:
+        spans = ["whole command (s)", "working (s)", "kernel (µs a pass)", "in the kernel"]
+        heading("workers", "solves", *spans, "driver (MB)")
+        for workers, count in [(w, n) for n in (MILLION // 10, MILLION) for w in (0, 1, 2)]:
             notes = found[workers, count] = run(workers, count)
             table = raybeam.load(folder / f"{workers}-{count}").to_table(["seconds"])
             assert len(table) == count
-            # The bare kernel's time is that of the run in one process, with no neighbour.
-            notes["kernel"] = pc.sum(table["seconds"]).as_py()
-            kernel = found[0, count]["kernel"] / max(workers, 1)
-            shares = [f"{kernel / notes[span]:.0%}" for span in ("working", "wall")]
-            row(workers, f"{count:,}", notes["wall"], notes["working"], *shares, notes["megabytes"])
+            # From this very run: a shared machine's speed drifts from one minute to the next.
+            kernel = pc.sum(table["seconds"]).as_py()
+            notes["share"] = kernel / max(workers, 1) / notes["working"]
+            times = notes["wall"], notes["working"], kernel / count / PASSES * 1e6
+            row(workers, f"{count:,}", *times, f"{notes['share']:.0%}", notes["megabytes"])
 
         one, two, out = found[1, MILLION], found[2, MILLION], folder / f"2-{MILLION}"
         files = list((out / "runs").iterdir())
         shards, size = len(files), sum(file.stat().st_size for file in files) / 1e6
         print(
             f"\nTwo workers over one: {one['working'] / two['working']:.2f} while working, "
-            f"{one['wall'] / two['wall']:.2f} for the whole command."
+            f"{one['wall'] / two['wall']:.2f} for the whole command, "
+            f"{2 * two['share'] / one['share']:.2f} at one speed of the kernel."
             f"\nDriver, for each of {shards} shards of {size / shards:.1f} MB and "
             f"{2 * two['working'] / shards:.2f} s: {two['cpu'] / shards * 1e3:.1f} ms of CPU, and "
             f"{two['publishing'] / shards * 1e3:.1f} ms to write and sync. {size:.0f} MB in all."
