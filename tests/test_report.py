@@ -12,6 +12,7 @@ import pytest
 from scipy import stats
 from studies import NETWORK, job, run, save
 
+from raybeam.report.figures import labels
 from raybeam.results import summary, traces
 from raybeam.results.reader import Results
 from raybeam.results.robustness import best_of_starts
@@ -96,6 +97,22 @@ def test_a_steady_difference_of_rounding_names_no_winner():
     run(job(solvers=solvers, snr_db=-10, realizations=30, max_iterations=None), report=True)
     found = table(Path("out"), "paired-differences")
     assert list(found["Higher"]) == ["equal", "cyclic", "lbfgs"]
+
+
+def test_legends_say_where_solvers_had_unequal_effort():
+    def legend(*solvers):
+        cells = run(job(solvers=[*solvers, "random"], snr_db=0), f"out{len(solvers)}").cells
+        return list(labels({cell.solver: [cell] for cell in cells}).values())
+
+    converges = {"name": "lbfgs", "max_iterations": 999, "tolerance": 1e-10}
+    assert legend("cyclic", converges) == ["cyclic", "lbfgs", "random"]
+    short = {"name": "tstinr", "max_iterations": 2, "realizations": 3}
+    assert legend("cyclic", converges, short) == [
+        "cyclic ($n$=6, 5 it.)",
+        "lbfgs ($n$=6)",
+        "tstinr ($n$=3, 2 it.)",
+        "random ($n$=6)",
+    ]
 
 
 def test_mean_traces_carry_the_last_value_forward(study, monkeypatch):

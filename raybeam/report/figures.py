@@ -55,19 +55,29 @@ def _counts(cells: Cells) -> str:
     return f"{low:,}" if low == high else f"{low:,}–{high:,}"
 
 
+def labels(groups: dict[str, Cells]) -> dict[str, str]:
+    """By solver, with its realizations and the iteration that cut it off, where those differ."""
+    counts = {solver: f"$n$={_counts(cells)}" for solver, cells in groups.items()}
+    cuts = {
+        solver: f"{last} it."
+        for solver, cells in groups.items()
+        if (last := max(c.most_iterations or 0 for c in cells))
+        and not any(c.converged for c in cells)
+    }
+    uneven = [facts for facts in (counts, cuts) if len(set(facts.values())) > 1]
+    asides = {s: ", ".join(facts[s] for facts in uneven if s in facts) for s in groups}
+    return {s: f"{plain(s)} ({aside})" if aside else plain(s) for s, aside in asides.items()}
+
+
 @dataclass
 class Figures:
     styles: dict[str, dict[str, Any]]
     traces: dict[str, MeanTrace]
 
     def _series(self, cells: Cells) -> list[tuple[Cells, str, dict[str, Any]]]:
-        """Each solver's cells, label and style. Labels give the realizations where they differ."""
+        """Each solver's cells, label and style."""
         groups = grouped(cells, lambda cell: cell.solver)
-        uneven = len({_counts(group) for group in groups.values()}) > 1
-        return [
-            (group, plain(solver) + f" ($n$={_counts(group)})" * uneven, self.styles[solver])
-            for solver, group in groups.items()
-        ]
+        return [(groups[s], label, self.styles[s]) for s, label in labels(groups).items()]
 
     def against(self, cells: Cells, column: str, title: str) -> Picture:
         canvas = Canvas(title, AXIS_NAMES[column])

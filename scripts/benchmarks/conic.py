@@ -1,8 +1,8 @@
 """Seconds an iteration for the conic baselines, and the share of it inside the conic solver."""
 
 import multiprocessing
-import resource
 import time
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -30,7 +30,8 @@ def measure(solver: str, size: tuple[int, int, int, int]) -> None:
     with mock.patch.object(conic, "_solve", timed):
         solution = raybeam.solve(problem, solver, start, max_iterations=ITERATIONS[size[0]])
     assert solution.error is None
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    # Unlike getrusage's peak, this one is not inherited from the parent.
+    megabytes = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
     each, share = solution.seconds / solution.iterations, sum(inside) / solution.seconds
     row(solver, ", ".join(map(str, size)), each, f"{share:.0%}", built, megabytes)
 

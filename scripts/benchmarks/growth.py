@@ -28,5 +28,9 @@ def measure(size: tuple[int, int, int, int]) -> None:
 
 def main() -> None:
     heading("K, M, Ni, L", "cyclic: ns an iteration", "kB", "lbfgs: ns an iteration", "kB")
-    for size in [*((4, 4, 4, L) for L in (5, 20, 50, 200)), (4, 64, 4, 20), (4, 64, 4, 200)]:
+    for size in [
+        *((4, 4, 4, L) for L in (5, 20, 50, 200, 400, 800)),
+        (4, 64, 4, 20),
+        (4, 64, 4, 200),
+    ]:
         measure(size)
