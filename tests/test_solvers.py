@@ -62,10 +62,28 @@ def test_lbfgs_reaches_the_best_known(case):
 
 
 @each_case
-def test_sdr_overlaps_cyclic(case):
-    solution = raybeam.solve(problem_of(case), "sdr", case["start"], max_iterations=5)
+def test_sdr_overlaps_cyclic(case, monkeypatch):
+    def error():
+        solution = raybeam.solve(problem_of(case), "sdr", case["start"], max_iterations=20)
+        return abs(solution.trace_bits - case["cyclic_trace_bits"])
+
     # The SDP's objective is right to about 1e-7. Its minimiser, and so MI, only to the square root.
-    assert solution.trace_bits == pytest.approx(case["cyclic_trace_bits"][:6], abs=5e-4)
+    # One trace passes close by a saddle, where any error, rounding too, grows 400-fold for a while.
+    by_saddle = case["name"] == "a noisy sensor that should not use all its power"
+    found = error()
+    assert found.max() < (1e-2 if by_saddle else 2e-4)
+    assert max(found[1], found[-1]) < 2e-4
+    monkeypatch.setattr("raybeam.solvers.sdr.minimise_by_relaxation", minimise_exactly)
+    assert error().max() < 1e-8
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_relaxed_step_spends_nothing_where_it_has_no_effect(seed):
+    rng = np.random.default_rng(seed)
+    J = 3 * gaussian(rng, 3, 4)
+    Y = minimise_by_relaxation(Quadratic(J, np.ones(3), J @ gaussian(rng, 4, 3) / 6))
+    assert 0.1 < np.linalg.norm(Y) < 0.9
+    assert abs(np.linalg.svd(J).Vh[-1] @ Y).max() < 1e-14
 
 
 @pytest.mark.parametrize("snr_db", [-40, -15, 10, 35, 60])

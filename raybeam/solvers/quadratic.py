@@ -11,6 +11,8 @@ import numpy as np
 
 from raybeam.model.arrays import Complex, Real, adjoint
 
+NEGLIGIBLE = 1e-13  # a singular value of J, relative to its largest
+
 
 class Quadratic(NamedTuple):
     J: Complex
@@ -25,7 +27,7 @@ class Quadratic(NamedTuple):
 def minimise_exactly(q: Quadratic) -> Complex:
     """The trust-region solution from the eigenvalues σj² wk, the hard case included."""
     P, sigma, Qh = np.linalg.svd(q.J, full_matrices=False)
-    sigma[sigma <= 1e-13 * sigma[0]] = 0
+    sigma[sigma <= NEGLIGIBLE * sigma[0]] = 0
     eigenvalues = sigma[:, None] ** 2 * q.weights
     C = sigma[:, None] * (adjoint(P) @ q.D)
     # The multiplier is measured from its least value, which keeps a nearly hard case accurate.

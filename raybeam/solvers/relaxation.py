@@ -16,7 +16,7 @@ import numpy as np
 from raybeam.model.arrays import Complex, Real, adjoint
 from raybeam.model.problem import Shape
 from raybeam.solvers import conic
-from raybeam.solvers.quadratic import Quadratic
+from raybeam.solvers.quadratic import NEGLIGIBLE, Quadratic
 
 # Clarabel splits the inequality into its K blocks, and so is quicker here than SCS. The error in y
 # is the square root of the gap, hence the tight tolerance.
@@ -59,7 +59,12 @@ class Relaxation:
             Y = min((conic.unstacked(y.reshape(C.shape[1], -1).T) for y in vectors), key=q.value)
             return Y if abs(q.value(Y) / scale + solution.opt_val) <= ACCURACY else None
 
-        return conic.checked_answer(self.program, ATTEMPTS, accept)
+        # Where power is to spare, the solver may leave any amount in directions that J does not
+        # see. They still reach the antennas, and so the next G: keep them silent, as `cyclic` does.
+        Y = conic.checked_answer(self.program, ATTEMPTS, accept)
+        _, sigma, Qh = np.linalg.svd(q.J, full_matrices=False)
+        seen = Qh[sigma > NEGLIGIBLE * sigma[0]]
+        return adjoint(seen) @ (seen @ Y)
 
 
 def _on_sphere(X: Real) -> list[Real]:
