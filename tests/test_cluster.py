@@ -38,9 +38,19 @@ AWS = {
 
 
 @pytest.fixture(scope="module")
-def cluster():
+def shared_cluster():
     with LocalCluster(environment=AWS) as running:
         yield running
+
+
+@pytest.fixture
+def cluster(shared_cluster):
+    """With two free nodes, whatever a failed test left."""
+    for driver in descendants(shared_cluster.nodes[0].pid, "raybeam.cli.submitted"):
+        driver.kill()
+    while sum(node.poll() is None for node in shared_cluster.nodes[1:]) < 2:
+        shared_cluster.add_node()
+    return shared_cluster
 
 
 @pytest.fixture
@@ -108,10 +118,10 @@ def test_the_pool_follows_nodes_that_die_and_join(cluster, ask, tmp_path):
     def log():
         return finish(ask("logs", job_id))[0]
 
+    wait_for(lambda: "Workers now: 2, of 12 asked for" in log())  # what the autoscaler sees
     for node in nodes:
         cluster.kill(node)
-    wait_for(lambda: "Waiting for resources" in log())
-    assert "Workers now: 2, of 12 asked for" in log()  # what the autoscaler sees
+    wait_for(lambda: "Waiting for resources" in log().partition("Workers now: 0")[2])
     before, joined = shard_count(), [cluster.add_node(), cluster.add_node()]
     wait_for(lambda: all(map(actors, joined)) and shard_count() > before)
 

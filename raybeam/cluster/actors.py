@@ -78,7 +78,7 @@ class RayPool:
         self._slots: list[_Slot] = []
         self._resized = self._failed_starts = 0.0
         self._last_busy = time.monotonic()
-        self._reported = 0
+        self._reported = 0, 0  # workers, and those asked for
 
     @property
     def workers(self) -> int:
@@ -124,9 +124,10 @@ class RayPool:
         if now - self._last_busy > IDLE_SECONDS:
             logger.info(_STARTING if self._any_placed() else _WAITING)
             self._last_busy = now + REMINDER_SECONDS
-        if self.workers != self._reported:
-            self._reported = self.workers
-            logger.info("Workers now: %d, of %d asked for.", self.workers, len(self._slots))
+        workers, asked = self._reported
+        if self.workers != workers or (workers and len(self._slots) > asked):
+            self._reported = self.workers, len(self._slots)
+            logger.info("Workers now: %d, of %d asked for.", *self._reported)
 
     def submit(self, shard: Shard, measured: Complex | None) -> None:
         slot = next(slot for slot in self._slots if slot.call is None)
