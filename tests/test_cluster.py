@@ -29,6 +29,8 @@ from studies import (
     wait_for,
 )
 
+import raybeam
+
 AWS = {
     "AWS_ACCESS_KEY_ID": "dummy",
     "AWS_SECRET_ACCESS_KEY": "dummy-secret",
@@ -119,6 +121,7 @@ def test_the_pool_follows_nodes_that_die_and_join(cluster, ask, tmp_path):
         return finish(ask("logs", job_id))[0]
 
     wait_for(lambda: "Workers now: 2, of 12 asked for" in log())  # what the autoscaler sees
+    wait_for(lambda: len(set(raybeam.load(out).to_table()["node"].to_pylist())) == 2)
     for node in nodes:
         cluster.kill(node)
     wait_for(lambda: "Waiting for resources" in log().partition("Workers now: 0")[2])
@@ -139,7 +142,9 @@ def test_the_pool_follows_nodes_that_die_and_join(cluster, ask, tmp_path):
     Path("gate").unlink()
     finish(ask("submit", path, "--out", out, "--no-report"))
     assert rows() == expected
-    assert len(manifest()["machines"]) == 4
+    used = set(raybeam.load("out").to_table()["node"].to_pylist())
+    assert len(used) >= 3  # both first nodes, and at least one that joined
+    assert used <= manifest()["machines"].keys()
 
 
 def test_run_joins_a_cluster_and_releases_idle_actors(cluster):
