@@ -120,13 +120,17 @@ def test_the_pool_follows_nodes_that_die_and_join(cluster, ask, tmp_path):
     def log():
         return finish(ask("logs", job_id))[0]
 
+    def nodes_with_rows():
+        return set(raybeam.load(out).to_table()["node"].to_pylist())
+
     wait_for(lambda: "Workers now: 2, of 12 asked for" in log())  # what the autoscaler sees
-    wait_for(lambda: len(set(raybeam.load(out).to_table()["node"].to_pylist())) == 2)
+    wait_for(lambda: len(nodes_with_rows()) == 2)
     for node in nodes:
         cluster.kill(node)
     wait_for(lambda: "Waiting for resources" in log().partition("Workers now: 0")[2])
     before, joined = shard_count(), [cluster.add_node(), cluster.add_node()]
     wait_for(lambda: all(map(actors, joined)) and shard_count() > before)
+    wait_for(lambda: len(nodes_with_rows()) == 4)
 
     finish(ask("stop", job_id))
     assert "stopped" in finish(ask("status", job_id))[0]
@@ -142,9 +146,8 @@ def test_the_pool_follows_nodes_that_die_and_join(cluster, ask, tmp_path):
     Path("gate").unlink()
     finish(ask("submit", path, "--out", out, "--no-report"))
     assert rows() == expected
-    used = set(raybeam.load("out").to_table()["node"].to_pylist())
-    assert len(used) >= 3  # both first nodes, and at least one that joined
-    assert used <= manifest()["machines"].keys()
+    assert len(manifest()["machines"]) == 4
+    assert manifest()["machines"].keys() == nodes_with_rows()
 
 
 def test_run_joins_a_cluster_and_releases_idle_actors(cluster):
